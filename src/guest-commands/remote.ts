@@ -3,20 +3,18 @@
  * as they do. Each call is another: output as data, and then the exit code as a reply. The creator sends a `bytes`
  * notice to ask for the input, and a `stdout` notice to log a line.
  */
+import { readAll, signalOf } from "../channel/reading.ts";
 import { Kind } from "../channel/services.ts";
 import type { Stream } from "../channel/stream.ts";
 import { ProtocolError } from "../errors.ts";
 import type { GuestCall, GuestCommands, Listing } from "./types.ts";
-import { signalOf } from "./wire.ts";
 
 const MAX_LOG_CHARACTERS = 8000;
 
 export type RemoteCall = Pick<GuestCall, "name" | "args">;
 
 export async function importCommands(listed: Stream, open: (call: RemoteCall) => Stream): Promise<GuestCommands> {
-  const chunks = [];
-  for await (const { payload } of listed) chunks.push(payload);
-  const listing: Listing = JSON.parse(Buffer.concat(chunks).toString());
+  const listing: Listing = JSON.parse((await readAll(listed)).toString());
   return {
     ...listing,
     run: (call) => forwardCall(call, open({ name: call.name, args: call.args })),

@@ -3,8 +3,10 @@
  * each word of its argv as `bytes`, and then an empty `reply`. The host sends `stdout`, `stderr` and at last `exited`,
  * with one byte. It may send a `reply` to ask for the input, which comes as `bytes` and ends with `stdinClosed`.
  */
+
 import { posix } from "node:path";
 import { Gatherer } from "../channel/gatherer.ts";
+import { signalOf } from "../channel/reading.ts";
 import { Kind } from "../channel/services.ts";
 import type { Message, Stream } from "../channel/stream.ts";
 import { LimitExceededError, ProtocolError } from "../errors.ts";
@@ -39,12 +41,6 @@ export async function sendRecord(stream: Stream, kind: number, data: string | Ui
   const record = Buffer.concat([Buffer.alloc(HEAD_BYTES, kind), typeof data === "string" ? Buffer.from(data) : data]);
   record.writeUInt32LE(record.length - HEAD_BYTES, 1);
   await stream.send(Kind.bytes, record);
-}
-
-export function signalOf(stream: Stream): AbortSignal {
-  const gone = new AbortController();
-  void stream.closed.then(() => gone.abort());
-  return gone.signal;
 }
 
 export async function receiveCall(stream: Stream, log: GuestCall["log"]): Promise<GuestCall> {

@@ -2,9 +2,10 @@
  * Plugins in the program that created the sandbox. Each call is a stream, whose request is a `LocalCall`. That program may
  * send a notice to ask for an HTTP request's body, which then comes as data. It answers with JSON.
  */
+import { readAll } from "../channel/reading.ts";
 import { Kind } from "../channel/services.ts";
 import type { Stream } from "../channel/stream.ts";
-import { UnsupportedError } from "../errors.ts";
+import { AbortedError, UnsupportedError } from "../errors.ts";
 import type { HookCall, PluginLink } from "./kinds.ts";
 import { describePlugin, runHook, unlessFailed } from "./run.ts";
 import type { Plugin } from "./types.ts";
@@ -46,14 +47,8 @@ export async function serveHook(stream: Stream, call: LocalCall, plugins: readon
   const reply = await runHook(plugin, call, async () => {
     stream.notify(Kind.bytes);
     const body = await readAll(stream);
-    if (!stream.peerEnded) throw new Error("The request was given up before its body was read.");
+    if (!stream.peerEnded) throw new AbortedError("The request was given up before its body was read.");
     return body;
   });
   await stream.send(Kind.reply, Buffer.from(JSON.stringify(reply)));
-}
-
-async function readAll(stream: Stream): Promise<Buffer> {
-  const chunks = [];
-  for await (const { payload } of stream) chunks.push(payload);
-  return Buffer.concat(chunks);
 }
