@@ -1,9 +1,10 @@
 /** The settings that a bake's definition and a launch share, and the sandbox config that they stand for. */
+
 import * as v from "valibot";
 import { environment, user } from "../config/command.ts";
 import { type Configure, configured } from "../config/configure.ts";
-import { guestPath, integer, labels, nonEmptyText, type Size, size } from "../config/parse.ts";
-import { rootDiskSize } from "../config/sandbox.ts";
+import { guestPath, labels, nonEmptyText, type Size } from "../config/parse.ts";
+import { cpuCount, memorySize, rootDiskSize } from "../config/resources.ts";
 import { NetworkBuilder } from "../network/builders/network.ts";
 import { describePlugin } from "../plugins/run.ts";
 
@@ -73,8 +74,8 @@ const secret = v.strictObject(
 export const sharedEntries = {
   resources: v.optional(
     v.strictObject({
-      cpus: v.optional(integer(1, 64)),
-      memory: v.optional(size(96, 1024 * 1024)),
+      cpus: v.optional(cpuCount),
+      memory: v.optional(memorySize),
       disk: v.optional(rootDiskSize),
     }),
     {},

@@ -1,6 +1,6 @@
 /** The steps of a bake. */
 import * as v from "valibot";
-import { environment, milliseconds, user } from "../config/command.ts";
+import { environment, timeLimit, user } from "../config/command.ts";
 import { nonEmptyText, text } from "../config/parse.ts";
 
 export interface StepOptions {
@@ -67,7 +67,7 @@ const commandEntries = {
   cwd: v.optional(nonEmptyText),
   user: v.optional(user),
   env: v.optional(environment),
-  timeout: v.optional(v.pipe(milliseconds, v.gtValue(0, "must be more than 0"))),
+  timeout: v.optional(timeLimit),
 };
 
 /** A script that was read from a file saved on Windows runs like any other. */

@@ -29,6 +29,7 @@ export const milliseconds = v.pipe(
   v.minValue(0, "must not be negative"),
 );
 
+export const timeLimit = v.pipe(milliseconds, v.gtValue(0, "must be more than 0"));
 export const terminalSize = v.strictObject({ rows: integer(1, 65535), cols: integer(1, 65535) });
 
 export const commandSchema = v.strictObject({
@@ -38,7 +39,7 @@ export const commandSchema = v.strictObject({
   user: v.optional(user),
   env: v.optional(environment, {}),
   rlimits: v.optional(rlimits, {}),
-  timeout: v.optional(v.pipe(milliseconds, v.gtValue(0, "must be more than 0"))),
+  timeout: v.optional(timeLimit),
   stdin: v.optional(v.boolean(), false),
   tty: v.optional(terminalSize),
   background: v.optional(v.boolean(), false),

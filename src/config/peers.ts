@@ -1,8 +1,9 @@
 /** What code in a guest may start beside itself. */
+
 import * as v from "valibot";
 import { parseReference } from "../image/reference.ts";
-import { integer, size } from "./parse.ts";
-import { MAX_DISK_MIB } from "./storage.ts";
+import { integer } from "./parse.ts";
+import { cpuCount, memorySize, rootDiskSize } from "./resources.ts";
 
 /** Each peer that a program uses takes one of the 64 guest commands that can run at once. */
 const MAX_PEERS = 32;
@@ -34,11 +35,11 @@ export const peersSchema = v.strictObject({
   /** What they may start from. Default: the sandbox's own image. */
   images: v.optional(v.pipe(v.array(image), v.nonEmpty("must not be empty"), v.maxLength(256, "must be at most 256"))),
   /** The most that one peer may have, as with the next two. Default: 1. */
-  cpus: v.optional(integer(1, 64), 1),
+  cpus: v.optional(cpuCount, 1),
   /** Default: 512 MiB. */
-  memory: v.optional(size(96, 1024 * 1024), 512),
+  memory: v.optional(memorySize, 512),
   /** Default: 4 GiB. */
-  rootDisk: v.optional(size(16, MAX_DISK_MIB), 4096),
+  rootDisk: v.optional(rootDiskSize, 4096),
 });
 
 export type PeerLimits = v.InferInput<typeof peersSchema>;

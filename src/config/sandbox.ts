@@ -4,10 +4,13 @@ import * as v from "valibot";
 import { registryOptionsSchema } from "../image/registry-options.ts";
 import { environment, milliseconds, rlimits, user } from "./command.ts";
 import { networkSchema, secretsSchema } from "./network.ts";
-import { guestPath, integer, labels, nonEmptyText, objectName, parse, size, text } from "./parse.ts";
+import { guestPath, integer, labels, nonEmptyText, objectName, parse, text } from "./parse.ts";
 import { peersSchema } from "./peers.ts";
 import { pluginsSchema } from "./plugins.ts";
-import { MAX_DISK_MIB, mountSchema, patchSchema, rootSchema, sourceSchema } from "./storage.ts";
+import { cpuCount, memorySize, rootDiskSize } from "./resources.ts";
+import { mountSchema, patchSchema, rootSchema, sourceSchema } from "./storage.ts";
+
+export { rootDiskSize };
 
 const MAX_MOUNTS = 64;
 const MAX_PATCHES = 1024;
@@ -20,8 +23,7 @@ const hostname = v.pipe(
 );
 
 export const engineChoice = v.picklist(["auto", "krun", "qemu"]);
-export const rootDiskSize = size(16, MAX_DISK_MIB);
-export const LOG_LEVELS = ["error", "warn", "info", "debug", "trace"] as const;
+const LOG_LEVELS = ["error", "warn", "info", "debug", "trace"] as const;
 
 export const sandboxSchema = v.strictObject({
   name: objectName,
@@ -33,8 +35,8 @@ export const sandboxSchema = v.strictObject({
   registry: v.optional(registryOptionsSchema),
   source: v.optional(sourceSchema),
 
-  cpus: v.optional(integer(1, 64), 1),
-  memory: v.optional(size(96, 1024 * 1024), 512),
+  cpus: v.optional(cpuCount, 1),
+  memory: v.optional(memorySize, 512),
   env: v.optional(environment, {}),
   workdir: v.optional(guestPath),
   shell: v.optional(nonEmptyText, "/bin/sh"),

@@ -6,14 +6,15 @@
  * `cloche-peer connect ID` speaks a part of the supervisor's protocol: `exec`, the file services, `ping` and `detach`.
  * With `--own`, the peer is stopped when that command ends, unless it was detached.
  */
+
 import * as v from "valibot";
 import { environment, user } from "../config/command.ts";
-import { guestPath, integer, nonEmptyText, size } from "../config/parse.ts";
-import { MAX_DISK_MIB } from "../config/storage.ts";
+import { guestPath, nonEmptyText } from "../config/parse.ts";
+import { cpuCount, memorySize, rootDiskSize } from "../config/resources.ts";
 
 export const PEER_COMMAND = "cloche-peer";
 
-export const peerName = v.pipe(
+const peerName = v.pipe(
   v.string(),
   v.regex(/^[A-Za-z0-9][\w.-]{0,47}$/, 'must be 1 to 48 letters, digits, "_", "." or "-", from a letter or digit'),
 );
@@ -24,9 +25,9 @@ export const peerConfigSchema = v.strictObject({
   name: v.optional(peerName),
   /** Default: the first that is allowed. */
   image: v.optional(nonEmptyText),
-  cpus: v.optional(integer(1, 64)),
-  memory: v.optional(size(96, 1024 * 1024)),
-  rootDisk: v.optional(size(16, MAX_DISK_MIB)),
+  cpus: v.optional(cpuCount),
+  memory: v.optional(memorySize),
+  rootDisk: v.optional(rootDiskSize),
   env: v.optional(environment),
   workdir: v.optional(guestPath),
   user: v.optional(user),

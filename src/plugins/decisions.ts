@@ -1,6 +1,6 @@
 /** Checks what hooks answer, once it is JSON. */
 import * as v from "valibot";
-import { environment, milliseconds, user } from "../config/command.ts";
+import { environment, timeLimit, user } from "../config/command.ts";
 import { guestPath, integer, nonEmptyText, parse, text } from "../config/parse.ts";
 import { canonicalAddress } from "../network/addresses.ts";
 import { hostName, spelled } from "../network/policy/schema.ts";
@@ -32,7 +32,7 @@ const SCHEMAS = {
       env: v.optional(environment),
       cwd: v.optional(nonEmptyText),
       user: v.optional(user),
-      timeout: v.optional(v.pipe(milliseconds, v.gtValue(0, "must be more than 0"))),
+      timeout: v.optional(timeLimit),
     }),
   ]),
   fs: v.variant("action", [
