@@ -1,13 +1,15 @@
 #!/usr/bin/env -S node --
+
 // Without the "--", Node takes our --env-file for its own, and obeys a NODE_OPTIONS that was meant for the guest.
 
+import { CommanderError } from "commander";
+import { errnoOf } from "../errors.ts";
 /**
  * The `cloche` command. `verbs/` declares the verbs and their flags, and loads nothing heavy, so that a listing
  * starts fast. `actions/` does the work, and each is imported when its verb runs.
  */
-import { CommanderError } from "commander";
-import { errnoOf } from "../errors.ts";
-import { OWN_FAILURE, reportFailure, warn } from "./report.ts";
+import { OWN_FAILURE } from "../guest-commands/exit-code.ts";
+import { reportFailure, warn } from "./report.ts";
 import { buildProgram } from "./verbs/program.ts";
 
 const KILLED_BY_SIGPIPE = 141;

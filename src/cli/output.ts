@@ -41,6 +41,11 @@ export function printJson(value: unknown): void {
   console.log(printableJson(value, 2));
 }
 
+/** For `--quiet`. With no names it prints nothing, not an empty line. */
+export function printNames(names: readonly string[]): void {
+  process.stdout.write(names.map((name) => `${name}\n`).join(""));
+}
+
 export function printListing<Row>(rows: readonly Row[], columns: Columns<Row>, { json }: { json?: boolean }): void {
   if (json) printJson(rows);
   else console.log(table(columns, rows));

@@ -1,8 +1,12 @@
 /** Shows a pull on standard error: a bar for each layer on a terminal, and a line for each elsewhere. */
+
 import { createRequire } from "node:module";
 import type { MultiBar, SingleBar } from "cli-progress";
+import { shortDigest } from "../image/digest.ts";
 import type { PullProgress } from "../image/types.ts";
 import { printable } from "../printable.ts";
+import type { SandboxBuilder } from "../sandbox/builder.ts";
+import type { Sandbox } from "../sandbox/sandbox.ts";
 import { formatBytes, formatDuration } from "./output.ts";
 
 export class PullDisplay implements Disposable {
@@ -26,7 +30,7 @@ export class PullDisplay implements Disposable {
     } else if (event.kind === "layerDownloadComplete") {
       const note = event.cached ? "already here" : formatBytes(event.downloadedBytes);
       if (process.stderr.isTTY) this.#draw(event, event.downloadedBytes, note);
-      else this.#say(`${layerName(event.digest)} ${note}`);
+      else this.#say(`${shortDigest(event.digest)} ${note}`);
     } else if (event.kind === "complete") {
       this[Symbol.dispose]();
     }
@@ -50,11 +54,17 @@ export class PullDisplay implements Disposable {
       const options = { format: "{name} {bar} {note}", barsize: 30, hideCursor: null, linewrap: true };
       this.#bars = new MultiBar(options, Presets.shades_classic);
     }
-    const payload = { name: layerName(layer.digest), note };
+    const payload = { name: shortDigest(layer.digest), note };
     const bar = this.#layers.get(layer.layerIndex) ?? this.#bars.create(total, 0, payload);
     this.#layers.set(layer.layerIndex, bar);
     bar.update(layer.downloadedBytes, payload);
   }
 }
 
-const layerName = (digest: string) => digest.slice(digest.indexOf(":") + 1).slice(0, 12);
+/** Creates the sandbox, and shows the pull that it needs. */
+export async function createShowingPull(builder: SandboxBuilder, flags: { quiet?: boolean }): Promise<Sandbox> {
+  using display = new PullDisplay(flags);
+  const creation = await builder.createWithPullProgress();
+  for await (const event of creation) display.show(event);
+  return await creation.awaitSandbox();
+}

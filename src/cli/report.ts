@@ -1,11 +1,8 @@
 /** Failures and warnings, and the exit code that goes with each. */
-import { ClocheError, ExecFailedError } from "../errors.ts";
-import { paint } from "./output.ts";
 
-export const OWN_FAILURE = 125;
-const TIMED_OUT = 124;
-const CANNOT_RUN = 126;
-const NOT_FOUND = 127;
+import { ClocheError } from "../errors.ts";
+import { exitCodeOf } from "../guest-commands/exit-code.ts";
+import { paint } from "./output.ts";
 
 /** The SDK's messages advise calls. These are the same steps on the command line. */
 const ADVICE: readonly [RegExp, string][] = [
@@ -21,9 +18,12 @@ const ADVICE: readonly [RegExp, string][] = [
   [/Call resume\(\)/, 'Run "cloche resume"'],
   [/call destroy\(\)/, "pass --force"],
   [/history\(\)/, '"cloche history"'],
+  [/changes\(\)/, '"cloche changes"'],
+  [/kill\(\) ends/, '"cloche kill" ends'],
+  [/Name it with format\(\)/, "Name it with the mount's format= option"],
   [/Call requireHardwareIsolation\(\)/, "Pass --require-hardware-isolation"],
   [/allowBackingFrom\(\)/, "--allow-backing-from"],
-  [/engine\("qemu"\)/, "--engine qemu"],
+  [/\.?engine\("qemu"\)/, "--engine qemu"],
   [/Volume\.builder\("([^"]+)"\)\.create\(\)/, '"cloche volume create $1"'],
   [/Use Volume\.get\("[^"]+"\)/, "Use it"],
   [/Pass its arguments separately, or use shell\(\)/, "Pass its arguments separately, or use sh -c"],
@@ -39,13 +39,6 @@ export function reportFailure(error: unknown): void {
   const message = error instanceof ClocheError ? forCommandLine(error.message) : (Object(error).stack ?? error);
   process.stderr.write(`${paint("red", "error:", process.stderr)} ${message}\n`);
   process.exitCode = exitCodeOf(error);
-}
-
-function exitCodeOf(error: unknown): number {
-  if (error instanceof ExecFailedError && (error.step === "program" || error.step === "interpreter")) {
-    return error.errno === "ENOENT" ? NOT_FOUND : CANNOT_RUN;
-  }
-  return error instanceof ClocheError && error.code === "EXEC_TIMEOUT" ? TIMED_OUT : OWN_FAILURE;
 }
 
 /** Acts on each name side by side, and prints those that went well. One failure does not stop the others. */

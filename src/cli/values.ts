@@ -23,7 +23,8 @@ export const duration = (flag: string) => (value: string) => {
 
 /** A date, or a duration that counts back from now. */
 export const moment = (flag: string) => (value: string) => {
-  const date = /^\d{4}-\d\d-\d\d/.test(value) ? new Date(value) : new Date(Date.now() - duration(flag)(value));
+  const age = readDuration(value);
+  const date = new Date("value" in age ? Date.now() - age.value : /^\d{4}-\d\d-\d\d/.test(value) ? value : Number.NaN);
   if (Number.isNaN(date.getTime()))
     throw badValue(flag, value, "give a date such as 2030-01-31T12:00Z, or an age such as 5m");
   return date;

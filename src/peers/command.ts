@@ -1,7 +1,9 @@
 /** The verbs of `cloche-peer` that people and shell scripts use. They run on the host, with a guest's arguments. */
+
 import { type ParseArgsConfig, parseArgs } from "node:util";
 import { readDuration } from "../config/short-forms.ts";
-import { ClocheError, ExecFailedError, InvalidConfigError, messageOf } from "../errors.ts";
+import { InvalidConfigError, messageOf } from "../errors.ts";
+import { exitCodeOf, OWN_FAILURE } from "../guest-commands/exit-code.ts";
 import type { GuestCall } from "../guest-commands/types.ts";
 import { printable } from "../printable.ts";
 import { failureForGuest } from "./failures.ts";
@@ -50,10 +52,9 @@ export async function serveCommand(family: Family, call: GuestCall): Promise<num
   try {
     return (await serveVerb(family, call)) ?? 0;
   } catch (error) {
-    if (call.signal.aborted) return 125;
+    if (call.signal.aborted) return OWN_FAILURE;
     await call.stderr(`${PEER_COMMAND}: ${failureForGuest(error, call.log).message}\n`);
-    if (error instanceof ExecFailedError) return error.errno === "ENOENT" ? 127 : 126;
-    return error instanceof ClocheError && error.code === "EXEC_TIMEOUT" ? 124 : 125;
+    return exitCodeOf(error);
   }
 }
 

@@ -48,6 +48,7 @@ test("a guest starts a peer, runs commands in it and moves files", async () => {
   assert.deepEqual([output.code, output.stdout(), output.stderr()], [7, "in\none\n", "a=b /work\n"]);
   await sh(parent, "cloche-peer write one copy </bin/busybox && cloche-peer read one /work/copy | cmp - /bin/busybox");
   assert.match(await refusal(parent, "exec one -- nonesuch"), /^127 .*command not found/);
+  assert.match(await refusal(parent, "exec one -w /nowhere -- true"), /^125 .*\/nowhere/);
   assert.match(await refusal(parent, "exec one --timeout 100ms -- sleep 600"), /^124 .*timed out/);
   assert.match(await refusal(parent, "read one /absent"), /^125 .*no such file/);
 });

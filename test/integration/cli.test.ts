@@ -89,6 +89,7 @@ test("a bad flag or value exits with 125 and says what is wrong", async () => {
     [["run", "img", "--detach-keys", "ctrl-pq"], /detach key/],
     [["run", "img", "--name", "../x"], /name must be/],
     [["ps", "--status", "asleep"], /one of created/],
+    [["logs", "box", "--since", "yesterday"], /give a date such as/],
     [["cp", "a", "b"], /NAME:PATH/],
   ];
   for (const [args, message] of cases) {

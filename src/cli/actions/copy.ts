@@ -1,4 +1,4 @@
-import { statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { posix, resolve } from "node:path";
 import { InvalidConfigError } from "../../errors.ts";
 import { childPath } from "../../files/ops.ts";
@@ -13,7 +13,7 @@ export async function copy(from: string, to: string): Promise<void> {
   await using sandbox = await (await Sandbox.get(guest.name)).connect();
   const fs = sandbox.fs();
   const isGuestFolder = (await fs.exists(guest.path)) && (await fs.stat(guest.path)).kind === "directory";
-  const isHostFolder = statSync(source ? to : from, { throwIfNoEntry: false })?.isDirectory();
+  const isHostFolder = isFolder(source ? to : from);
   // As with cp, a folder goes inside one that exists, unless its path ends in "/.".
   const nested = (path: string, folder: string) =>
     isGuestFolder && isHostFolder && !/(^|\/)\.$/.test(path)
@@ -22,6 +22,9 @@ export async function copy(from: string, to: string): Promise<void> {
   if (source) await fs.copyToHost(guest.path, nested(guest.path, to));
   else await fs.copyFromHost(from, nested(from, guest.path));
 }
+
+/** What cannot be looked at counts as no folder, and the copy then names the cause. */
+const isFolder = (path: string) => path !== "" && existsSync(`${path}/`);
 
 function inSandbox(text: string): { name: string; path: string } | undefined {
   const [, name, path] = /^([A-Za-z0-9][\w.-]*):(.*)$/s.exec(text) ?? [];

@@ -1,8 +1,8 @@
 import type { EngineChoice } from "../../config/sandbox.ts";
+import { OWN_FAILURE } from "../../guest-commands/exit-code.ts";
 import { defaultEngine } from "../../sandbox/preflight.ts";
 import { type Check, diagnose } from "../../vmm/diagnose.ts";
 import { type Colour, paint, printJson } from "../output.ts";
-import { OWN_FAILURE } from "../report.ts";
 
 const COLOURS: Record<Check["status"], Colour> = { ok: "green", pending: "cyan", warning: "yellow", error: "red" };
 

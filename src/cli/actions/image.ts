@@ -1,11 +1,13 @@
 /** `pull` and `image`. */
+
 import { createWriteStream } from "node:fs";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { asHostIoError, InvalidConfigError } from "../../errors.ts";
+import { shortDigest } from "../../image/digest.ts";
 import { type Architecture, Image } from "../../image/index.ts";
 import { stagingFolder } from "../../store/staging.ts";
-import { formatAge, formatBytes, printJson, printListing } from "../output.ts";
+import { formatAge, formatBytes, printJson, printListing, printNames } from "../output.ts";
 import { PullDisplay } from "../progress.ts";
 import { forEachName } from "../report.ts";
 import type { RegistryFlags } from "../verbs/flags.ts";
@@ -19,12 +21,12 @@ export async function pull(reference: string, flags: RegistryFlags & { arch?: Ar
 
 export async function list(flags: { quiet?: boolean; json?: boolean }): Promise<void> {
   const images = await Image.list();
-  if (flags.quiet) return void process.stdout.write(images.map(({ reference }) => `${reference}\n`).join(""));
+  if (flags.quiet) return printNames(images.map(({ reference }) => reference));
   printListing(
     images,
     {
       IMAGE: (image) => (image.reference === image.manifestDigest ? ["<none>", "dim"] : image.reference),
-      DIGEST: (image) => image.manifestDigest.split(":")[1]?.slice(0, 12) ?? "",
+      DIGEST: (image) => shortDigest(image.manifestDigest),
       ARCH: (image) => image.architecture,
       SIZE: (image) => formatBytes(image.sizeBytes),
       ADDED: (image) => formatAge(image.createdAt),

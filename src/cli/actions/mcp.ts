@@ -16,7 +16,7 @@ import {
   type ToolOptions,
 } from "../../tools/index.ts";
 import { builderOfFlags, variablesOf } from "../builder-of-flags.ts";
-import { PullDisplay } from "../progress.ts";
+import { createShowingPull } from "../progress.ts";
 import { badValue } from "../values.ts";
 import type { McpFlags } from "../verbs/mcp.ts";
 
@@ -78,10 +78,7 @@ async function planNew(image: string, flags: McpFlags): Promise<Plan> {
       const builder = await nextBuilder();
       const { name } = builder.build();
       if (kept.has(name)) return builder.connectOrCreate();
-      using display = new PullDisplay(flags);
-      const creation = await builder.createWithPullProgress();
-      for await (const event of creation) display.show(event);
-      const sandbox = await creation.awaitSandbox();
+      const sandbox = await createShowingPull(builder, flags);
       if (flags.keep) kept.add(name);
       if (!flags.quiet) process.stderr.write(`Started sandbox ${sandbox.name}\n`);
       return sandbox;

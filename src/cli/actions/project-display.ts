@@ -1,5 +1,5 @@
 /** How a project's progress and output look. */
-import { printable } from "../../printable.ts";
+import { printable, printableJson } from "../../printable.ts";
 import type { ProjectEvent, ProjectLogLine } from "../../project/types.ts";
 import { type Colour, paint } from "../output.ts";
 import { PullDisplay } from "../progress.ts";
@@ -54,7 +54,7 @@ export class ProjectDisplay implements Disposable {
     const safe = parts.map((part, index) => (index % 2 ? part : printable(part))).join("");
     const reset = safe.includes("\x1b") ? "\x1b[0m" : "";
     const text = json
-      ? JSON.stringify(line)
+      ? printableJson(line)
       : `${paint(colour, `${line.sandbox.padEnd(width)} |`, output)} ${time}${safe}${reset}`;
     await new Promise((resolve) => output.write(`${text}\n`, resolve));
   }

@@ -1,4 +1,5 @@
 /** The `project` verbs. */
+
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { constants } from "node:os";
@@ -6,12 +7,13 @@ import { AbortedError, InvalidConfigError } from "../../errors.ts";
 import { bridge } from "../../exec/attach.ts";
 import { DetachKeys } from "../../exec/detach-keys.ts";
 import { terminalSizeOf } from "../../exec/terminal.ts";
+import { OWN_FAILURE } from "../../guest-commands/exit-code.ts";
 import { withPort } from "../../network/addresses.ts";
 import { packageFile } from "../../package-files.ts";
 import { Project, type ProjectHandle } from "../../project/project.ts";
 import type { ProjectSandboxState } from "../../project/types.ts";
 import { type Cell, printJson, printListing } from "../output.ts";
-import { OWN_FAILURE, warn } from "../report.ts";
+import { warn } from "../report.ts";
 import { ProjectDisplay } from "./project-display.ts";
 
 const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;

@@ -2,7 +2,7 @@
 import type { SandboxConfig } from "../../config/sandbox.ts";
 import { recoverAll } from "../../store/recovery.ts";
 import { hasEnded, type SandboxRow, type SandboxStatus, STATUSES, selectSandboxes } from "../../store/sandboxes.ts";
-import { type Colour, formatAge, formatBytes, printListing } from "../output.ts";
+import { type Colour, formatAge, formatBytes, printListing, printNames } from "../output.ts";
 import { badValue, splitPair } from "../values.ts";
 
 interface Flags {
@@ -20,7 +20,7 @@ export async function ps({ all, label = [], status, quiet, json }: Flags): Promi
   const statuses = status?.flatMap((list) => list.split(",")).map(statusNamed);
   await recoverAll();
   const rows = selectSandboxes({ labels, statuses: statuses ?? STATUSES.filter((known) => all || !hasEnded(known)) });
-  if (quiet) return void process.stdout.write(rows.map(({ name }) => `${name}\n`).join(""));
+  if (quiet) return printNames(rows.map(({ name }) => name));
   printListing(
     rows.map(summaryOf),
     {

@@ -5,24 +5,24 @@ import { DetachKeys } from "../../exec/detach-keys.ts";
 import type { ExecHandle } from "../../exec/handle.ts";
 import type { ExecOptionsBuilder } from "../../exec/options.ts";
 import { terminalSizeOf } from "../../exec/terminal.ts";
-import type { SandboxBuilder } from "../../sandbox/builder.ts";
+
 import { Sandbox } from "../../sandbox/sandbox.ts";
 import { builderOfFlags, variablesOf } from "../builder-of-flags.ts";
-import { PullDisplay } from "../progress.ts";
+import { createShowingPull } from "../progress.ts";
 import { warn } from "../report.ts";
 import type { EnvironmentFlags, SandboxFlags, StreamFlags } from "../verbs/flags.ts";
 
 const FORWARDED_SIGNALS = ["SIGINT", "SIGTERM", "SIGQUIT"] as const;
 
 export async function create(image: string, flags: SandboxFlags): Promise<void> {
-  console.log((await boot((await builderOfFlags(image, flags)).detached(), flags)).name);
+  console.log((await createShowingPull((await builderOfFlags(image, flags)).detached(), flags)).name);
 }
 
 export async function run(image: string, argv: string[], flags: SandboxFlags & StreamFlags): Promise<void> {
   const keys = checkStreamFlags(flags);
   const builder = await builderOfFlags(image, flags);
   if (argv.length > 0) builder.cmd(argv);
-  await using sandbox = await boot(builder, flags);
+  await using sandbox = await createShowingPull(builder, flags);
   const fallback = flags.interactive || !flags.detach ? [sandbox.config().shell] : [];
   const [cmd, ...args] = sandbox.defaultCommand.length > 0 ? sandbox.defaultCommand : fallback;
   const handle = cmd && (await sandbox.execStreamWith(cmd, (options) => withStreams(options.args(args), flags)));
@@ -58,13 +58,6 @@ export async function attach(name: string, id: string | undefined, flags: Stream
   const chosen = id ?? (candidates.findLast((entry) => !entry.endedAt) ?? candidates.at(-1))?.id;
   if (!chosen) throw new CommandNotFoundError(`Sandbox "${name}" has no background command.`);
   await follow(sandbox, await sandbox.command(chosen), keys);
-}
-
-async function boot(builder: SandboxBuilder, flags: SandboxFlags): Promise<Sandbox> {
-  using display = new PullDisplay(flags);
-  const creation = await builder.createWithPullProgress();
-  for await (const event of creation) display.show(event);
-  return await creation.awaitSandbox();
 }
 
 function checkStreamFlags({ tty, interactive, detach, detachKeys }: StreamFlags): DetachKeys {

@@ -7,7 +7,7 @@ import { Sandbox } from "../../sandbox/sandbox.ts";
 import type { SnapshotExportOptions, SnapshotImportOptions, SnapshotProgress } from "../../snapshot/options.ts";
 import { Snapshot } from "../../snapshot/snapshot.ts";
 import { labelsOf } from "../builder-of-flags.ts";
-import { formatAge, formatBytes, formatDuration, printJson, printListing } from "../output.ts";
+import { formatAge, formatBytes, formatDuration, printJson, printListing, printNames } from "../output.ts";
 import { reportFailure, warn } from "../report.ts";
 import { splitPair } from "../values.ts";
 import type { RegistryFlags } from "../verbs/flags.ts";
@@ -29,7 +29,7 @@ type PlacementFlags = OutputFlags & Omit<SnapshotImportOptions, "signal">;
 
 const handleOf = ({ name, path }: Snapshot) => name ?? path;
 
-export function printSnapshot(snapshot: Snapshot, { json }: OutputFlags): void {
+function printSnapshot(snapshot: Snapshot, { json }: OutputFlags): void {
   if (json) printJson(snapshot);
   else console.log(handleOf(snapshot));
 }
@@ -52,7 +52,7 @@ export async function list(folder: string | undefined, flags: OutputFlags & { la
   const snapshots = (await (folder === undefined ? Snapshot.list() : Snapshot.listDir(folder))).filter(({ labels }) =>
     wanted.every(([key, value]) => Object.hasOwn(labels, key) && (value === undefined || labels[key] === value)),
   );
-  if (flags.quiet) return void process.stdout.write(snapshots.map((each) => `${handleOf(each)}\n`).join(""));
+  if (flags.quiet) return printNames(snapshots.map(handleOf));
   printListing(
     snapshots,
     {

@@ -1,5 +1,5 @@
 import { Volume } from "../../volume/index.ts";
-import { formatAge, formatBytes, printJson, printListing } from "../output.ts";
+import { formatAge, formatBytes, printJson, printListing, printNames } from "../output.ts";
 import { forEachName } from "../report.ts";
 import { splitPair } from "../values.ts";
 
@@ -14,7 +14,7 @@ export async function create(name: string, flags: { quota?: string; disk?: boole
 
 export async function list(flags: { quiet?: boolean; json?: boolean }): Promise<void> {
   const volumes = await Volume.list();
-  if (flags.quiet) return void process.stdout.write(volumes.map(({ name }) => `${name}\n`).join(""));
+  if (flags.quiet) return printNames(volumes.map(({ name }) => name));
   printListing(
     volumes,
     {

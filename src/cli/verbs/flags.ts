@@ -88,6 +88,8 @@ export const detachKeysFlag = () =>
 
 export const engineFlag = () => new Option("--engine <engine>", "what runs the VM").choices(["auto", "krun", "qemu"]);
 
+export const pullFlag = () =>
+  new Option("--pull <policy>", "when to pull the image").choices(["always", "missing", "if-missing", "never"]);
 export const jsonFlag = () => new Option("--json", "print JSON");
 
 export function addTrustFlags(command: Command): Command {
@@ -122,9 +124,7 @@ export function addSandboxFlags(command: Command): Command {
     .option("--ulimit <name=soft[:hard]>", "limit a resource, such as nofile=1024", repeated)
     .option("--rm", "remove the sandbox when it stops")
     .option("--replace", "replace any sandbox of that name")
-    .addOption(
-      new Option("--pull <policy>", "when to pull the image").choices(["always", "missing", "if-missing", "never"]),
-    )
+    .addOption(pullFlag())
     .option("--max-duration <time>", "stop the sandbox after this long", duration("--max-duration"))
     .option("--idle-timeout <time>", "stop the sandbox when it is idle for this long", duration("--idle-timeout"))
     .addOption(engineFlag())

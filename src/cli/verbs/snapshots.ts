@@ -1,6 +1,6 @@
-import { type Command, Option } from "commander";
+import type { Command } from "commander";
 import { duration, repeated } from "../values.ts";
-import { addRegistryFlags, addTrustFlags, engineFlag, examples, jsonFlag } from "./flags.ts";
+import { addRegistryFlags, addTrustFlags, engineFlag, examples, jsonFlag, pullFlag } from "./flags.ts";
 
 const snapshots = () => import("../actions/snapshot.ts");
 
@@ -25,9 +25,7 @@ export function addSnapshotVerbs(program: Command): void {
     .option("--no-cache", "run every step")
     .option("--no-overwrite", "fail if the snapshot exists")
     .option("--debug-builder", "leave NAME-builder running if a step fails")
-    .addOption(
-      new Option("--pull <policy>", "when to pull the image").choices(["always", "missing", "if-missing", "never"]),
-    )
+    .addOption(pullFlag())
     .addOption(engineFlag())
     .option("--push <reference>", "then push the snapshot; can be repeated", repeated)
     .option("-o, --output <file>", "then export the snapshot with its image")
