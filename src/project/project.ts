@@ -1,6 +1,6 @@
 /** The public face of projects. All the work, and the YAML parser, load on first use. */
 import * as v from "valibot";
-import type { Configure } from "../config/configure.ts";
+import { type Configure, configured } from "../config/configure.ts";
 import { ConfigFileError, type FileProblem } from "../config/file-problems.ts";
 import { integer, nonEmptyText, parse, text } from "../config/parse.ts";
 import type { ExecOptionsBuilder } from "../exec/options.ts";
@@ -147,7 +147,7 @@ export class Project extends ProjectHandle {
     configure: Configure<ExecOptionsBuilder> = (options) => options,
   ): Promise<ExecOutput> {
     return this.withScript({ sandbox, script, args }, {}, (target, cmd, rest) =>
-      target.execWith(cmd, (options) => configure(options.args(rest))),
+      target.execWith(cmd, (options) => configured(options.args(rest), configure)),
     );
   }
 

@@ -290,8 +290,16 @@ test("the JSON Schema is up to date, takes good files and refuses bad ones", asy
   }
 });
 
+test("a snapshot's folder starts at the file's, with or without a leading dot", async () => {
+  for (const path of ["./saved/ready", "saved/ready"]) {
+    const folder = projectFolder(SHOP.replace("ml-ready", path));
+    const [{ config }] = await resolveSandboxes(await readSandboxfile(folder), ["worker"], {});
+    assert.equal(config.image.snapshot, join(folder, "saved/ready"));
+  }
+});
+
 test("validate finds the file from a folder below, warns of a mounted .env, and exits 125 on a mistake", async () => {
-  const folder = projectFolder(SHOP.replace("./src", "."), { ".env": "API_KEY=k" });
+  const folder = projectFolder(SHOP.replace("./src", "."), { ".env": "API_KEY = k" });
   const good = await cli(["project", "validate"], { cwd: join(folder, "src") });
   assert.match(good.stdout, /is valid: the project "shop", with api, worker/);
   assert.match(good.stderr, /warning: Sandbox "api" can read the secrets in .*\.env through \/app/);

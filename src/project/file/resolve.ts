@@ -62,7 +62,9 @@ export async function resolveSandboxes(
   if (findings.length > 0) throw definition.file.error(findings);
 
   const secretNames = Object.values(definition.sandboxes).flatMap(({ secrets = [] }) => secrets);
-  const holdsSecrets = secretNames.some(({ name, fromEnv = name }) => content?.includes(`${fromEnv}=`));
+  const holdsSecrets = secretNames.some(({ name, fromEnv = name }) =>
+    new RegExp(`\\b${fromEnv}\\s*=`).test(content ?? ""),
+  );
   return drafts.map(({ member, entry, draft }) => {
     const exposing = entry.volumes?.find(({ path }) => path && !/^\.\.(\/|$)/.test(relative(path, envPath)));
     const warning = `Sandbox "${member}" can read the secrets in ${envPath} through ${exposing?.guestPath}. Mount a narrower folder.`;

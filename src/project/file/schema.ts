@@ -147,7 +147,7 @@ function sandboxForm(folder: string) {
   });
   return object({
     image: key("An OCI reference, or a folder or a disk if it begins with ./, ../, ~/ or /.", rooted),
-    from_snapshot: key("A snapshot's name or folder, in place of an image.", rooted),
+    from_snapshot: key("A snapshot's name or folder, in place of an image.", pathOr(/^[.~]|\//)),
     pull_policy: key("When the image is pulled. Default: if-missing.", own("pullPolicy")),
     registry: key('How to reach the registry. Logins come from "cloche registry login".', registry),
     source: key("A git repository or a tarball to put in the working folder.", source),
