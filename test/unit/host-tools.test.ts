@@ -194,9 +194,11 @@ test("a client's file of servers is read, with its variables filled in", async (
   const folder = folderWith({
     good: Buffer.from(`\ufeff${JSON.stringify({ servers })}\r\n`, "utf16le"),
     unset: JSON.stringify({ mcpServers: { a: { command: unset } } }),
+    unused: JSON.stringify({ theme: unset, mcpServers: { a: { command: unset, disabled: true } } }),
     broken: "{",
   });
   assert.deepEqual(await readServersFile(join(folder, "good")), { a: { command: `${process.env.HOME}/x` } });
+  assert.deepEqual(await readServersFile(join(folder, "unused")), {});
   await assert.rejects(readServersFile(join(folder, "unset")), /needs the variable CLOCHE_UNSET/);
   await assert.rejects(readServersFile(join(folder, "broken")), { code: "INVALID_CONFIG", message: /not JSON/ });
 });

@@ -1,8 +1,8 @@
 import { posix } from "node:path";
 import type { Change } from "../../mounts/changes.ts";
-import { printable } from "../../printable.ts";
+
 import { firstPage } from "../output.ts";
-import { joined, ToolRefusal, textResult } from "../result.ts";
+import { joined, oneLine, ToolRefusal, textResult } from "../result.ts";
 import { boolean, objectOf, string, type Tool, timed } from "./tool.ts";
 
 interface Args {
@@ -48,5 +48,5 @@ function summaryOf({ path, status, kind, binary, tooLarge, conflict }: Change): 
     tooLarge && "too large to compare",
     conflict && "the user's copy has changed too",
   ].filter(Boolean);
-  return `${status} ${printable(path).replaceAll("\n", "\\n")}${notes.length > 0 ? ` (${notes.join(", ")})` : ""}`;
+  return `${status} ${oneLine(path)}${notes.length > 0 ? ` (${notes.join(", ")})` : ""}`;
 }

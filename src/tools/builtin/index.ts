@@ -10,7 +10,7 @@ import { glob, grep, list } from "./search.ts";
 import type { Tool } from "./tool.ts";
 import { edit, write } from "./write.ts";
 
-export const MAX_ARGUMENT_LENGTH = 16 * 1024 * 1024;
+const MAX_ARGUMENT_LENGTH = 16 * 1024 * 1024;
 
 export const BUILT_IN: Record<ToolName, Tool> = {
   bash,

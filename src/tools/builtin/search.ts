@@ -6,9 +6,9 @@ import { findLines } from "../../files/search/grep.ts";
 import { regExpOf } from "../../files/search/matcher.ts";
 import type { GrepMatch } from "../../files/search/types.ts";
 import { findPaths, type Walk } from "../../files/search/walk.ts";
-import { printable } from "../../printable.ts";
+
 import { Page } from "../output.ts";
-import { joined, ToolRefusal, textResult } from "../result.ts";
+import { joined, oneLine, ToolRefusal, textResult } from "../result.ts";
 import type { Session } from "../session.ts";
 import type { ToolResult } from "../types.ts";
 import { boolean, count, objectOf, string, type Tool, timed } from "./tool.ts";
@@ -16,9 +16,6 @@ import { boolean, count, objectOf, string, type Tool, timed } from "./tool.ts";
 const FOLDER = string("A folder. Default: the current one");
 const INCLUDE_IGNORED = boolean("Also look in .git and in what .gitignore names");
 const NARROW = "There are more. Narrow the search, or raise limit.";
-
-/** A name with a line break in it must not pass for two. */
-const oneLine = (text: string) => printable(text).replaceAll("\n", "\\n");
 
 export const list: Tool<{ path?: string }> = {
   readOnly: true,

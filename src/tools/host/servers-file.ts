@@ -15,14 +15,14 @@ export async function readServersFile(path: string): Promise<HostTools> {
     if (value === undefined) throw invalid(`it needs the variable ${name}, which is not set`);
     return value;
   };
+  const filledIn = (_key: string, value: unknown) =>
+    typeof value === "string" ? value.replace(/\$\{(?:env:)?(\w+)(?::-([^}]*))?\}/g, expand) : value;
   const text = await readTextFile(path);
   let file: unknown;
   try {
-    file = JSON.parse(text, (_key, value) =>
-      typeof value === "string" ? value.replace(/\$\{(?:env:)?(\w+)(?::-([^}]*))?\}/g, expand) : value,
-    );
+    file = JSON.parse(text);
   } catch (error) {
-    throw error instanceof InvalidConfigError ? error : invalid(`it is not JSON: ${messageOf(error)}`);
+    throw invalid(`it is not JSON: ${messageOf(error)}`);
   }
   const servers = isRecord(file) && (file.mcpServers ?? file.servers);
   if (!isRecord(servers)) throw invalid('it needs an object "mcpServers" or "servers"');
@@ -30,7 +30,9 @@ export async function readServersFile(path: string): Promise<HostTools> {
     if (!isRecord(server) || !(server.command || server.url)) throw invalid(`"${name}" needs a "command" or a "url"`);
     if (server.disabled === true) return [];
     if (server.type === "sse") throw invalid(`"${name}" has the type "sse". Use its Streamable HTTP address`);
-    return [[name, Object.fromEntries(Object.entries(server).filter(([key]) => KEPT.includes(key)))]];
+    // The rest of the file is the client's, and so are the variables that it names.
+    const kept = Object.fromEntries(Object.entries(server).filter(([key]) => KEPT.includes(key)));
+    return [[name, JSON.parse(JSON.stringify(kept, filledIn))]];
   });
   return Object.fromEntries(entries);
 }
