@@ -1,4 +1,5 @@
 # cloche bake examples/bake/dev.yaml
+# cloche run --rm --snapshot dev -v .:/app -- python3 -m pytest
 name: dev
 image: python:3.12-slim
 resources: { cpus: 2, memory: 1G }
@@ -8,7 +9,6 @@ env:
 labels:
   purpose: tests
 setup:
-  - apt-get update && apt-get install -y --no-install-recommends git
   - { from: requirements.txt, to: /app/ }
   - cmd: pip
     args: [install, --no-cache-dir, -r, requirements.txt]

@@ -1,9 +1,10 @@
 /** Reads the definitions in a YAML file or a module. Host paths in either count from that file's folder. */
-import { statSync } from "node:fs";
+
 import { dirname, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { parse } from "../config/parse.ts";
 import { isSnapshotPath } from "../config/storage.ts";
+import { readSmallFile } from "../config/text-file.ts";
 import { ClocheError, errnoOf, InvalidConfigError, messageOf } from "../errors.ts";
 import { type Definition, definitionSchema } from "./definition.ts";
 
@@ -27,9 +28,8 @@ async function fromYaml(path: string): Promise<Definition> {
 
 /** Its default export is a definition or a list of them, or a function that gives either. */
 async function fromModule(path: string): Promise<Definition[]> {
-  if (!statSync(path, { throwIfNoEntry: false })?.isFile()) {
-    throw new InvalidConfigError(`Could not read ${path}: there is no such file.`);
-  }
+  // Importing what cannot be read would fail in the words of a module loader.
+  await readSmallFile(path);
   let given: unknown;
   try {
     const { default: outer } = await import(pathToFileURL(path).href);

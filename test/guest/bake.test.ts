@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { execFileSync, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { statfsSync, utimesSync, writeFileSync } from "node:fs";
+import { cpSync, readFileSync, statfsSync, utimesSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
@@ -12,6 +12,7 @@ import {
   connectToSandbox,
   copy,
   exec,
+  Image,
   launchSandbox,
   listSnapshots,
   listVolumes,
@@ -24,10 +25,12 @@ import {
   shell,
   volumeExists,
 } from "../../src/index.ts";
+import { packageFile } from "../../src/package-files.ts";
 import { codingAgentsPreset } from "../../src/presets.ts";
 import { folderWith } from "../support/folders.ts";
-import { busybox, debian, home, readUntil, sh } from "../support/guest.ts";
-import { busyboxLayout } from "../support/images.ts";
+import { busybox, home, readUntil, sh } from "../support/guest.ts";
+import { busyboxLayout, debianLayout } from "../support/images.ts";
+import { addLayer } from "../support/images-layout.ts";
 import { PUBLIC } from "../support/isolated.ts";
 import { cli, cloche, until } from "../support/processes.ts";
 import { startRegistry } from "../support/registry.ts";
@@ -35,6 +38,7 @@ import { certificates } from "../support/registry-certificates.ts";
 import { freshHome, scratch } from "../support/scratch.ts";
 import { webServers } from "../support/servers.ts";
 import { leftInHome, spawnWithCloche } from "../support/snapshots.ts";
+import { tar } from "../support/tar.ts";
 
 const web = await webServers();
 const files = folderWith({ "app/main.txt": "first\n" });
@@ -64,6 +68,31 @@ async function bake(changes, options) {
 }
 
 const sandboxNames = async () => (await Sandbox.list()).sandboxes.map(({ name }) => name);
+const PYTHON = "python:3.12-slim";
+const WHEEL = "pytest-1.0-py3-none-any.whl";
+
+/** Stores Debian under the name of the example's image. Its pip knows one package, a stand-in for pytest, and no index. */
+async function pythonImage() {
+  const wheel = folderWith({
+    "pytest.py": "print('the stand-in ran')\n",
+    "pytest-1.0.dist-info/METADATA": "Metadata-Version: 2.1\nName: pytest\nVersion: 1.0\n",
+    "pytest-1.0.dist-info/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+    "pytest-1.0.dist-info/RECORD": "",
+  });
+  execFileSync("python3", ["-m", "zipfile", "-c", WHEEL, "pytest.py", "pytest-1.0.dist-info"], { cwd: wheel });
+  const settings = "[global]\nno-index = true\nfind-links = /srv\nbreak-system-packages = true\n";
+  const layout = scratch();
+  cpSync(await debianLayout(), layout, { recursive: true });
+  addLayer(
+    layout,
+    tar([
+      { path: "etc/pip.conf", content: settings },
+      { path: `srv/${WHEEL}`, content: readFileSync(join(wheel, WHEEL)) },
+    ]),
+  );
+  await Image.load(layout, { tag: PYTHON });
+}
+
 let app;
 
 before(() => busybox());
@@ -174,11 +203,11 @@ test("a bake that fills the host's disk fails with a typed error, and leaves the
 });
 
 test("a step uses a secret, whose value is in neither the snapshot nor the cache", async () => {
-  await debian();
+  await pythonImage();
   const value = "the-real-value-of-the-token";
   const definition = (secret) => ({
     name: "private",
-    image: "debian:test",
+    image: PYTHON,
     resources: { disk: 32 },
     secrets: [{ env: "TOKEN", value: secret, hosts: ["api.cloche.test"] }],
     network: { allow: ["api.cloche.test"], hosts: { "api.cloche.test": PUBLIC }, caCerts: [certificates().caFile] },
@@ -210,7 +239,7 @@ test("the command line bakes on another snapshot from YAML, runs the result, and
   await cloche("rm", "--force", "box", "copy");
 });
 
-test("as in CI, a bake in an empty home resumes from a cache that came by tar, and its push boots in another", async (t) => {
+test("as in CI, a bake in an empty home resumes from a cache that came by tar, and what it pushes or exports opens in another", async (t) => {
   await using registry = await startRegistry();
   const image = await registry.push(await busyboxLayout(), "busybox");
   const folder = folderWith({ "ci.json": JSON.stringify({ ...base, image, setup: [...steps, "echo ci > /ci"] }) });
@@ -218,9 +247,17 @@ test("as in CI, a bake in an empty home resumes from a cache that came by tar, a
   execFileSync("tar", ["--sparse", "-cf", cache, "-C", home, "bake-cache"]);
   t.after(() => Object.assign(process.env, { CLOCHE_HOME: home }));
   execFileSync("tar", ["-xf", cache, "-C", freshHome()]);
-  const baked = await cli(["bake", join(folder, "ci.json"), "--pull", "always", "--push", `${registry.host}/team/app`]);
+  const archive = join(folder, "app.tar.zst");
+  const flags = ["--pull", "always", "--push", `${registry.host}/team/app`, "-o", archive];
+  const baked = await cli(["bake", join(folder, "ci.json"), ...flags]);
   assert.equal(baked.code, 0, baked.stderr);
   assert.match(baked.stderr, /\[3\/4\] build \(cached\)\n\[4\/4\] echo ci > \/ci\n/);
+
+  const { digest, imageManifestDigest } = await Snapshot.get("app");
+
+  freshHome();
+  assert.equal((await Snapshot.import(archive)).digest, digest);
+  assert.equal((await Image.get(imageManifestDigest)).manifestDigest, imageManifestDigest);
 
   freshHome();
   await cloche("snapshot", "pull", `${registry.host}/team/app`, "--force");
@@ -251,4 +288,10 @@ test("the preset has bun install the four agents", async () => {
   );
   assert.match(await cloche("snapshot", "prune"), /Cached bake steps removed: 6/);
   await (await Snapshot.get("coding-agents")).verify();
+});
+
+test("the example bakes a snapshot that has its requirements installed", async () => {
+  assert.equal(await cloche("bake", packageFile("examples", "bake", "dev.yaml")), "dev");
+  const ran = await cloche("run", "--rm", "--no-net", "--snapshot", "dev", "--", "python3", "-m", "pytest");
+  assert.equal(ran, "the stand-in ran");
 });

@@ -3,6 +3,7 @@ import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { createInterface } from "node:readline";
 import { before, test } from "node:test";
 import { busybox } from "../support/guest.ts";
 import { CLI, cli, cloche, until } from "../support/processes.ts";
@@ -134,6 +135,7 @@ test("cp copies files and folders both ways, as cp does", async () => {
   await cloche("cp", from, "box:/tmp");
   await cloche("cp", `${from}/.`, "box:/root");
   await cloche("cp", "box:/tmp/tree", to);
+  assert.match((await cli(["cp", join(from, "leaf/below"), "box:/tmp"])).stderr, /^error: [^\n]*leaf\/below[^\n]*\n$/);
   await cloche("cp", "box:/root/leaf", join(to, "renamed"));
   assert.deepEqual(
     [readFileSync(join(to, "tree/leaf"), "utf8"), readFileSync(join(to, "renamed"), "utf8")],
@@ -163,6 +165,31 @@ test("ps, inspect and metrics describe a sandbox, in aligned plain tables or as 
     inBash("cloche metrics box --watch --interval 100ms | head -n 5"),
     /^NAME.*\nbox .*\n\nNAME.*\nbox .*\n$/,
   );
+});
+
+test("a snapshot with --memory resumes its processes and its network, unless --no-resume boots it afresh", async (t) => {
+  const flags = ["--engine", "qemu", "-m", "128M", "--net-allow", "only.cloche.test"];
+  await cloche("run", "-d", "--name", "warm", ...flags, IMAGE, "sleep", "600");
+  t.after(() => cloche("rm", "-f", "warm", "resumed"));
+  const { hasMemory } = await json("snapshot", "create", "warm", "warm", "--memory", "--no-integrity");
+  assert.deepEqual([hasMemory, (await json("snapshot", "verify", "warm")).upper.kind], [true, "notRecorded"]);
+
+  assert.match(await cloche("run", "--name", "resumed", "--snapshot", "warm", "pidof", "sleep"), /^\d+$/);
+  assert.match(JSON.stringify((await json("inspect", "resumed")).config.network.policy), /only\.cloche\.test/);
+  const afresh = await cli(["run", "--rm", "--no-net", "--snapshot", "warm", "--no-resume", "pidof", "sleep"]);
+  assert.deepEqual(afresh, { code: 1, stdout: "", stderr: "" });
+});
+
+test("logs -f prints what is written later, and ends with the sandbox's run", async () => {
+  const child = spawn(CLI, ["logs", "-f", "--tail", "1", "--source", "stdout", "box"]);
+  const exited = once(child, "exit");
+  const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+  await lines.next();
+  await cloche("exec", "box", "echo", "followed");
+  assert.equal((await lines.next()).value, "followed");
+  await cloche("stop", "box", "-t", "1");
+  assert.deepEqual(await exited, [0, null]);
+  await cloche("start", "box");
 });
 
 test("the lifecycle verbs move a sandbox through its statuses", async () => {

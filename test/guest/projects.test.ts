@@ -46,6 +46,7 @@ sandboxes:
       start: exec python3 -S app.py
       call: 'curl -sS -H "Authorization: $API_KEY" https://api.cloche.test/'
       echo: printf '[%s]'
+      where: tty
   worker:
     from_snapshot: ready
     pull_policy: never
@@ -114,6 +115,7 @@ test("run passes arguments as they are, and a secret from .env goes only to the 
     stdout: "[-k][a b; $(c)]",
     stderr: "",
   });
+  assert.match((await project("run", "-t", "api", "where")).stdout, /^\/dev\/pts\/\d+\r\n$/);
   // What runs has its secrets already.
   const shop = await Project.load(folder, { envFile: "/dev/null" });
   assert.equal((await shop.run("api", "call")).stdout(), "ok");
@@ -287,8 +289,25 @@ test("a sandbox is recreated when its snapshot's name leads to other content", a
     await sh(run.sandbox("copy"), "echo coffee > /baked");
     await Snapshot.create(run.sandbox("copy"), { name: "ready", force: true });
   }
-  await using run = await copy.up();
+  await using run = await copy.up({ detached: true });
   assert.deepEqual(run.actions, { copy: "recreated" });
+});
+
+test("--recreate replaces a sandbox that has not changed, and logs -f follows it until it is taken down", async () => {
+  const { id } = await Sandbox.get("jobs-copy");
+  assert.match((await cli(["project", "up", "-d", "--recreate"], { cwd: jobs })).stderr, /copy: recreated\n/);
+  await using copy = await connect("jobs-copy");
+  assert.notEqual(copy.id, id);
+
+  const child = spawn(CLI, ["project", "logs", "-f"], { cwd: jobs });
+  const exited = once(child, "exit");
+  const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+  for (const word of ["first", "later"]) {
+    await copy.shellStream(`echo ${word}`, (options) => options.background());
+    assert.equal((await lines.next()).value, `copy | ${word}`);
+  }
+  await Project.get("jobs").down();
+  assert.deepEqual(await exited, [0, null]);
 });
 
 test("the project example checks itself", async () => {

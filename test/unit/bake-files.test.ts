@@ -6,7 +6,7 @@ import fc from "fast-check";
 import { readDefinitions } from "../../src/bake/file.ts";
 import { hashHostPath, keyAfter } from "../../src/bake/keys.ts";
 import { defineSnapshot, InvalidConfigError, launchSandbox } from "../../src/index.ts";
-import { packageFile } from "../../src/package-files.ts";
+
 import { folderWith } from "../support/folders.ts";
 
 const YAML = `name: dev
@@ -38,11 +38,6 @@ test("a YAML file gives the same definition however it was saved, with paths fro
     { kind: "copy", from: join(folder, "../app"), to: "/app" },
   ]);
   for (const name of ["b.yaml", "c.yml"]) assert.deepEqual(await readDefinitions(join(folder, name)), [definition]);
-});
-
-test("the example is a definition whose copy exists", async () => {
-  const [{ setup }] = await readDefinitions(packageFile("examples", "bake", "dev.yaml"));
-  assert.match(await keyAfter("", setup[1]), /^sha256:/);
 });
 
 test("a mistake in a YAML file is named with its place", async () => {
