@@ -1,4 +1,5 @@
 /** The public surface. Whatever is exported here stays in every later release. */
+export * from "./bake/index.ts";
 export type { Configure } from "./config/configure.ts";
 export type { PublishedPort } from "./config/network.ts";
 export type { Size } from "./config/parse.ts";
