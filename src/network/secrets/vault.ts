@@ -30,6 +30,8 @@ export class Vault {
   readonly #headers: NetworkConfig["injectedHeaders"];
   /** As they were before a rotation. A server may still echo one. */
   #past: Secret[] = [];
+  /** By purpose. Requests come in runs to one host, and each would otherwise spell out every value again. */
+  readonly #latest = new Map<string, { hosts: string; replacer: Replacer | undefined }>();
 
   constructor(secrets: readonly Secret[], headers: NetworkConfig["injectedHeaders"]) {
     this.#secrets = secrets.map((secret) => ({ ...secret }));
@@ -52,6 +54,7 @@ export class Vault {
     if (!secret) throw new InvalidConfigError(`The sandbox has no secret ${name}.`);
     this.#past = [...this.#past.slice(1 - MAX_PAST_VALUES), { ...secret }];
     secret.value = value;
+    this.#latest.clear();
   }
 
   /** The secrets whose placeholders are in the target or the headers, and may not go to `host`. */
@@ -65,9 +68,11 @@ export class Vault {
   /** `host` must have proved who it is. */
   fill({ target, headers }: Head, host: string): Head & { readonly logins: readonly Pair[] } {
     const logins: Pair[] = [];
-    const inHeaders = this.#filler(host, "injectHeaders", latin1);
-    const inLogin = this.#filler(host, "injectBasicAuth", latin1);
-    const inQuery = this.#filler(host, "injectQuery", encodeURIComponent, encodeURIComponent);
+    const inHeaders = this.#reused("injectHeaders", host, () => this.#filler(host, "injectHeaders", latin1));
+    const inLogin = this.#reused("injectBasicAuth", host, () => this.#filler(host, "injectBasicAuth", latin1));
+    const inQuery = this.#reused("injectQuery", host, () =>
+      this.#filler(host, "injectQuery", encodeURIComponent, encodeURIComponent),
+    );
     let filled = headers.map((header): Header => {
       const [name, value] = header;
       const login = basicLoginOf(header);
@@ -94,6 +99,19 @@ export class Vault {
 
   /** Turns back whatever one of these hosts may have been sent. `logins` are those that `fill` made for this request. */
   scrubber(hosts: readonly string[], logins: readonly Pair[] = []): Replacer | undefined {
+    const make = () => this.#makeScrubber(hosts, logins);
+    return logins.length > 0 ? make() : this.#reused("scrub", hosts.join(" "), make);
+  }
+
+  #reused(purpose: string, hosts: string, make: () => Replacer | undefined): Replacer | undefined {
+    const latest = this.#latest.get(purpose);
+    if (latest?.hosts === hosts) return latest.replacer;
+    const replacer = make();
+    this.#latest.set(purpose, { hosts, replacer });
+    return replacer;
+  }
+
+  #makeScrubber(hosts: readonly string[], logins: readonly Pair[]): Replacer | undefined {
     const isSent = (patterns: readonly string[]) => hosts.some((host) => isFor(host, patterns));
     const pairs = [
       ...logins,
