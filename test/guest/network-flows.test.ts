@@ -27,6 +27,8 @@ await Promise.all([PUBLIC, PRIVATE].map((host) => udpServer(host, 7, (message, r
 const hostsFile = join(scratch(), "hosts");
 writeFileSync(hostsFile, `${PUBLIC} www.cloche.test\n${PUBLIC_V6} www.cloche.test\n${PRIVATE} intranet.cloche.test\n`);
 execFileSync("mount", ["--bind", hostsFile, "/etc/hosts"]);
+// Without this, or "multi on" in /etc/host.conf, glibc takes only the first line for a name.
+process.env.RESOLV_MULTI = "on";
 
 const tryConnect = `
 def attempt(host, port):
