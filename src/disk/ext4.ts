@@ -18,9 +18,9 @@ import {
 } from "./ext4-geometry.ts";
 import { type Piece, writePieces } from "./pieces.ts";
 
-export const MIN_EXT4_BYTES = 16 * 2 ** 20;
+const MIN_EXT4_BYTES = 16 * 2 ** 20;
 /** Keeps every block number within 32 bits. */
-export const MAX_EXT4_BYTES = 8 * 2 ** 40;
+const MAX_EXT4_BYTES = 8 * 2 ** 40;
 
 const ROOT_INODE = 2;
 const JOURNAL_INODE = 8;

@@ -34,3 +34,9 @@ export async function writeFully(file: FileHandle, { position, bytes }: Piece): 
     done += (await file.write(bytes, done, bytes.length - done, position + done)).bytesWritten;
   }
 }
+
+/** Makes the names in a folder survive a power cut. */
+export async function syncFolder(path: string): Promise<void> {
+  await using folder = await open(path);
+  await folder.sync();
+}

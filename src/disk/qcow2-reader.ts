@@ -45,7 +45,7 @@ export class Qcow2Reader {
   static async open(file: DiskFile, backing: RangeReader): Promise<Qcow2Reader> {
     const header = await file.read(0, 112);
     const l1Bytes = header.readUInt32BE(36) * 8;
-    if (l1Bytes > MAX_L1_BYTES) throw file.fault("has a damaged header");
+    if (l1Bytes > MAX_L1_BYTES) throw file.fault("has an L1 table past the limit of 32 MiB");
     return new Qcow2Reader(file, backing, header, await file.read(Number(header.readBigUInt64BE(40)), l1Bytes));
   }
 

@@ -47,7 +47,7 @@ async function* grains(file: DiskFile): AsyncGenerator<Run> {
   const header = await readSparseHeader(file);
   const { size, grainBytes, grainsPerTable } = header;
   const tableSpan = grainBytes * grainsPerTable;
-  const directory = await file.read(header.directoryOffset, Math.ceil(size / tableSpan) * 4);
+  const directory = await file.read(header.directoryOffset, header.directoryBytes);
   for (let index = 0; index * tableSpan < size; index++) {
     const tableSector = directory.readUInt32LE(index * 4);
     if (tableSector === 0) continue;

@@ -8,6 +8,8 @@ import { SECTOR_SIZE } from "./vmdk-descriptor.ts";
 const MAX_DESCRIPTOR_BYTES = 1024 * 1024;
 /** QEMU looks this far for a parent's name, whatever size the header gives the descriptor. */
 const PARENT_SEARCH_BYTES = 20 * SECTOR_SIZE;
+/** It is read whole. With the usual tables, the largest disk has one of 8 MiB. */
+const MAX_DIRECTORY_BYTES = 32 * 1024 * 1024;
 const DIRECTORY_AT_END = 2n ** 64n - 1n;
 const ZEROED_GRAINS = 4;
 
@@ -29,6 +31,7 @@ export interface SparseHeader {
   readonly grainBytes: number;
   readonly grainsPerTable: number;
   readonly directoryOffset: number;
+  readonly directoryBytes: number;
   readonly isCompressed: boolean;
   /** A table entry of 1 stands for a grain of zeros. */
   readonly hasZeroedGrains: boolean;
@@ -81,11 +84,15 @@ export async function readSparseHeader(file: DiskFile): Promise<SparseHeader> {
   if (!isSound() || grainBytes < 4096 || grainBytes > 2 ** 24 || grainsPerTable < 1 || grainsPerTable > 512) {
     throw file.fault("has a damaged sparse header");
   }
+  const size = bytesAt(12);
+  const directoryBytes = Math.ceil(size / (grainBytes * grainsPerTable)) * 4;
+  if (directoryBytes > MAX_DIRECTORY_BYTES) throw file.fault("has a grain directory past the limit of 32 MiB");
   return {
-    size: bytesAt(12),
+    size,
     grainBytes,
     grainsPerTable,
     directoryOffset: bytesAt(56),
+    directoryBytes,
     isCompressed: header.readUInt16LE(77) === 1,
     hasZeroedGrains: (header.readUInt32LE(8) & ZEROED_GRAINS) !== 0,
   };

@@ -12,8 +12,8 @@ import { HeldNames } from "./held-names.ts";
 import { childPath, chunksOf, type FileOps, type FsMetadata, fsError } from "./ops.ts";
 import { Workers } from "./workers.ts";
 
-export const MAX_COPY_DEPTH = 256;
-export const MAX_COPY_LINKS = 100_000;
+const MAX_COPY_DEPTH = 256;
+const MAX_COPY_LINKS = 100_000;
 
 interface Copy {
   readonly ops: FileOps;

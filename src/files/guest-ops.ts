@@ -8,8 +8,8 @@ import { LimitExceededError, ProtocolError } from "../errors.ts";
 import { printable } from "../printable.ts";
 import { type FileOps, type FsMetadata, fsError, kindOfMode } from "./ops.ts";
 
-export const MAX_LISTING_BYTES = 128 * 1024 * 1024;
-export const MAX_LISTING_ENTRIES = 1_000_000;
+const MAX_LISTING_BYTES = 128 * 1024 * 1024;
+const MAX_LISTING_ENTRIES = 1_000_000;
 /** Linux allows no longer name, even over FUSE, and no longer target of a link. */
 const MAX_TEXT_LENGTH = 4095;
 /** As far as a `Date` goes. */

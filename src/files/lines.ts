@@ -2,7 +2,7 @@
 import { decode, type Encoding, hasRawBytes, layoutOf, readable, SNIFF_BYTES } from "./encoding.ts";
 
 /** What a line holds past this is dropped. */
-export const MAX_LINE_LENGTH = 1024 * 1024;
+const MAX_LINE_LENGTH = 1024 * 1024;
 
 export class LineReader implements AsyncIterable<string[]> {
   /** The file's first bytes, once reading has begun. */

@@ -79,12 +79,12 @@ export class FileWriter implements AsyncDisposable {
     });
   }
 
-  /** Resolves once all that was written would survive a power cut. */
-  async finish(): Promise<void> {
+  /** Resolves once all that was written is in the file and, with `sync`, would survive a power cut. */
+  async finish({ sync = true } = {}): Promise<void> {
     await Promise.all([this.#writing, this.#syncing]);
     if (this.#failure) throw this.#failure.error;
     await this.#file.truncate(this.#position);
-    await this.#file.datasync();
+    if (sync) await this.#file.datasync();
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

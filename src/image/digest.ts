@@ -52,3 +52,8 @@ export async function* verified(
 export function shortDigest(digest: string): string {
   return digest.slice(7, 19);
 }
+
+/** Where a blob lies in an OCI layout, and in a snapshot's archive. */
+export function blobMember({ digest }: { readonly digest: string }): string {
+  return `blobs/${digest.replace(":", "/")}`;
+}

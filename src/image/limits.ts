@@ -1,4 +1,4 @@
-/** Every bound on what an image, an archive or a registry may ask of us. `docs/images.md` lists them. */
+/** Every bound on what an image, an archive or a registry may ask of us. `docs/limits.md` lists them. */
 
 const MIB = 2 ** 20;
 
@@ -17,6 +17,8 @@ export const LIMITS = {
   imageBytes: 1024 * 1024 * MIB,
   /** In all of an image's layers. */
   entries: 2_000_000,
+  /** Folders that no entry lists. One short entry can imply two thousand, and each is held in memory. */
+  impliedFolders: 250_000,
   /** Of the paths, link targets and xattrs of those entries, which are held in memory. */
   entryTextBytes: 512 * MIB,
   /** Of the headers before one entry. */

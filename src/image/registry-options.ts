@@ -4,8 +4,6 @@ import { nonEmptyText, parse } from "../config/parse.ts";
 import { pemText } from "../config/pem.ts";
 import { registryOfAddress } from "./reference.ts";
 
-export { parseReference } from "./reference.ts";
-
 export type RegistryAuth =
   | { kind: "basic"; username: string; password: string }
   /** A token that the registry accepts as it is. */

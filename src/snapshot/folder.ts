@@ -3,7 +3,7 @@ import { createHash, randomBytes } from "node:crypto";
 import { constants, existsSync, readFileSync, statSync } from "node:fs";
 import { type FileHandle, link, open, readdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { writePieces } from "../disk/pieces.ts";
+import { syncFolder, writePieces } from "../disk/pieces.ts";
 import { dataPieces, hashSparse } from "../disk/sparse.ts";
 import { errnoOf, LimitExceededError } from "../errors.ts";
 import { homeFolder } from "../store/home.ts";
@@ -72,11 +72,6 @@ export async function sealFolder(path: string, draft: Draft, options: SealOption
 export async function writeManifest(folder: string, manifest: Manifest): Promise<void> {
   await writeFile(join(folder, MANIFEST_FILE), manifestBytes(manifest), { mode: 0o600, flush: true });
   await syncFolder(folder);
-}
-
-export async function syncFolder(path: string): Promise<void> {
-  await using folder = await open(path, "r");
-  await folder.sync();
 }
 
 /** A snapshot whose files stay readable, even if its folder is replaced or removed meanwhile. */

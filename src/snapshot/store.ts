@@ -2,10 +2,12 @@
  * Finds, installs and removes snapshots. Folders are the truth, and the index follows them. Each call takes one short
  * lock on the home, under which a folder appears, changes or goes only by renames.
  */
+
 import { existsSync, lstatSync, mkdirSync, readdirSync, realpathSync, renameSync, rmSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { nonEmptyText, objectName, parse } from "../config/parse.ts";
 import { isSnapshotPath } from "../config/storage.ts";
+import { syncFolder } from "../disk/pieces.ts";
 import {
   ClocheError,
   errnoOf,
@@ -20,7 +22,7 @@ import { homeFolder, homePath } from "../store/home.ts";
 import { acquireLock } from "../store/lock.ts";
 import { deleteSnapshots, insertSnapshot, snapshotRows } from "../store/snapshots.ts";
 import { stagingFolder } from "../store/staging.ts";
-import { OpenSnapshot, readManifestFile, type SnapshotFolder, subjectOf, syncFolder } from "./folder.ts";
+import { OpenSnapshot, readManifestFile, type SnapshotFolder, subjectOf } from "./folder.ts";
 import { hasExpired, imageDigestOf, MANIFEST_FILE, type Manifest, parsePublicManifest } from "./manifest.ts";
 import { keepSurroundings } from "./surroundings.ts";
 

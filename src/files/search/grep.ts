@@ -1,7 +1,7 @@
 /** Finds the lines that match, in one file or in all below a folder. */
 import { clipped, LineReader } from "../lines.ts";
+import { mapAhead } from "../map-ahead.ts";
 import { chunksOf, fsError } from "../ops.ts";
-import { mapAhead } from "./budget.ts";
 import { Matcher } from "./matcher.ts";
 import type { GrepMatch } from "./types.ts";
 import { findPaths, unlessUnreadable, type Walk } from "./walk.ts";

@@ -4,8 +4,9 @@ import { InvalidConfigError, LimitExceededError, SandboxFsError } from "../../er
 import { printable } from "../../printable.ts";
 import { HeldNames } from "../held-names.ts";
 import { LineReader } from "../lines.ts";
+import { mapAhead } from "../map-ahead.ts";
 import { childPath, chunksOf, type FileOps, type FsEntryKind, statIfPresent } from "../ops.ts";
-import { type Budget, mapAhead } from "./budget.ts";
+import type { Budget } from "./budget.ts";
 import { applyRules, type IgnoreRule, MAX_IGNORE_RULES, parseIgnoreRule } from "./ignore.ts";
 import { advance, begin, canMatchBelow, compile, expandBraces, isMatch, type Progress, type Step } from "./pattern.ts";
 

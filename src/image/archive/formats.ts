@@ -1,7 +1,8 @@
 /** Finds the images in an OCI layout or a `docker save` archive, and makes one of a bare root filesystem. */
+
 import * as v from "valibot";
 import { ImageCorruptError, InvalidConfigError, LimitExceededError, UnsupportedError } from "../../errors.ts";
-import { digester, digestOf } from "../digest.ts";
+import { blobMember, digester, digestOf } from "../digest.ts";
 import { compressionOf } from "../layers/compression.ts";
 import { LIMITS } from "../limits.ts";
 import { checkLayerCount, type Descriptor, MEDIA_TYPES, parseConfig, parseDocument, parseIndex } from "../manifest.ts";
@@ -84,11 +85,14 @@ async function layoutCandidates(files: ArchiveFiles): Promise<Candidate[]> {
   }
   const { manifests } = parseIndex(...(await readFile(files, "index.json", LIMITS.manifestBytes)));
   checkImageCount(manifests.length, files);
-  const nameOf = (digest: string) => `blobs/${digest.replace(":", "/")}`;
   async function* blob({ digest }: BlobId, offset = 0) {
-    yield* (await requireFile(files, nameOf(digest))).read(offset);
+    yield* (await requireFile(files, blobMember({ digest }))).read(offset);
   }
-  const source = { blob, manifest: blob, has: async (digest: string) => Boolean(await files.find(nameOf(digest))) };
+  const source = {
+    blob,
+    manifest: blob,
+    has: async (digest: string) => Boolean(await files.find(blobMember({ digest }))),
+  };
 
   // Entries under one name are one image's platforms. So are unnamed entries, until a platform repeats.
   const groups: { label: string; entries: Descriptor[] }[] = [];

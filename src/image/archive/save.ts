@@ -1,9 +1,10 @@
 /** Writes stored images to an OCI archive, byte for byte as they came, so that every digest still holds. */
+
 import { rm } from "node:fs/promises";
 import { ImageCorruptError } from "../../errors.ts";
 import { namesOf } from "../../store/images.ts";
 import { fileChunks } from "../chunks.ts";
-import { shortDigest, verified } from "../digest.ts";
+import { blobMember, shortDigest, verified } from "../digest.ts";
 import { MEDIA_TYPES } from "../manifest.ts";
 import { familiarName, parseReference } from "../reference.ts";
 import type { ResolvedImage } from "../resolve.ts";
@@ -42,10 +43,6 @@ export async function saveImages(references: readonly string[], options: SaveOpt
   await writeOutput(options.outputPath, (output) => writeTar(members, output, options));
 }
 
-function memberName({ digest }: { digest: string }): string {
-  return `blobs/${digest.replace(":", "/")}`;
-}
-
 function* membersOf(images: readonly SavedImage[], format: SaveOptions["format"]): Generator<TarMember> {
   const json = (name: string, value: unknown) => {
     const bytes = Buffer.from(JSON.stringify(value));
@@ -60,7 +57,7 @@ function* membersOf(images: readonly SavedImage[], format: SaveOptions["format"]
     ...manifest.layers,
   ]);
   for (const blob of new Map(blobs.map((each) => [each.digest, each])).values()) {
-    yield { name: memberName(blob), size: blob.size, chunks: storedChunks(blob) };
+    yield { name: blobMember(blob), size: blob.size, chunks: storedChunks(blob) };
   }
 }
 
@@ -89,8 +86,8 @@ function indexEntries({ manifest, architecture, names }: SavedImage): object[] {
 
 function dockerEntry({ manifest, names }: SavedImage): object {
   return {
-    Config: memberName(manifest.config),
+    Config: blobMember(manifest.config),
     RepoTags: [...names].filter((name) => !name.includes("@")).map(familiarName),
-    Layers: manifest.layers.map(memberName),
+    Layers: manifest.layers.map(blobMember),
   };
 }

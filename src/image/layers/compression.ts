@@ -5,7 +5,7 @@ import { CHUNK_SIZE } from "../chunks.ts";
 
 export type Compression = "gzip" | "zstd" | "none";
 
-export const MAGIC_SIZE = 10;
+const MAGIC_SIZE = 10;
 
 const UNSUPPORTED = { xz: /^fd377a585a00/, bzip2: /^425a683[1-9]314159265359/, zip: /^504b0304/ };
 

@@ -139,7 +139,8 @@ export class MergedTree {
         if (child && this.#written.get(folder)?.has(name)) {
           throw this.#corrupt(`${quotePath(entry.path)} lies beneath a file`);
         }
-        if (++this.#impliedFolders > LIMITS.entries) throw this.#pastLimit(entry.path, `${LIMITS.entries} folders`);
+        if (++this.#impliedFolders > LIMITS.impliedFolders)
+          throw this.#pastLimit(entry.path, `${LIMITS.impliedFolders} folders that no entry lists`);
         child = emptyFolder();
         folder.children.set(name, child);
       }

@@ -1,5 +1,5 @@
 /** Brings an image into the store from any source. It fetches only what is missing, so it also mends a damaged one. */
-import { open } from "node:fs/promises";
+import { syncFolder } from "../../disk/pieces.ts";
 import { AbortedError, RegistryError } from "../../errors.ts";
 import { type ImageRow, saveImage } from "../../store/images.ts";
 import { shortDigest } from "../digest.ts";
@@ -121,13 +121,4 @@ async function installLayers(
   await Promise.all(Array.from({ length: PARALLEL_LAYERS }, () => work().catch((error) => failure.abort(error))));
   failure.signal.throwIfAborted();
   return installed;
-}
-
-async function syncFolder(path: string): Promise<void> {
-  const folder = await open(path);
-  try {
-    await folder.sync();
-  } finally {
-    await folder.close();
-  }
 }

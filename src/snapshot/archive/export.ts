@@ -1,9 +1,11 @@
 /** Writes a snapshot to one archive, in one pass over its data. */
+
 import * as v from "valibot";
 import { hostPath, parse } from "../../config/parse.ts";
 import { LimitExceededError } from "../../errors.ts";
 import { storedChunks } from "../../image/archive/save.ts";
 import { type TarMember, writeOutput, writeTar } from "../../image/archive/tar-output.ts";
+import { blobMember } from "../../image/digest.ts";
 import { withTypedErrors } from "../../image/failure.ts";
 import type { BlobId } from "../../image/source.ts";
 import { Lease } from "../../image/store/lease.ts";
@@ -15,7 +17,6 @@ import { signalOption, travelName } from "../receive.ts";
 import { type Locator, listSnapshots, openSnapshot } from "../store.ts";
 import {
   ARCHIVE_VERSION,
-  blobMember,
   HEADER_MEMBER,
   MAX_SNAPSHOTS,
   MemberHash,
@@ -71,7 +72,7 @@ async function* membersOf(snapshot: OpenSnapshot, ancestors: readonly SnapshotFo
     await using ancestor = await openSnapshot({ path, digest: manifest.digest });
     yield* membersOfSnapshot(index + 1, ancestor);
   }
-  for (const blob of blobs) yield { name: blobMember(blob.digest), size: blob.size, chunks: storedChunks(blob) };
+  for (const blob of blobs) yield { name: blobMember(blob), size: blob.size, chunks: storedChunks(blob) };
 }
 
 async function* membersOfSnapshot(index: number, snapshot: OpenSnapshot): AsyncGenerator<TarMember> {

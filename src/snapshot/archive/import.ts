@@ -138,7 +138,8 @@ async function stageBlob({ name, size, chunks }: Member, lease: Lease, subject: 
   const path = lease.stagingPath();
   await using file = await FileWriter.open(path);
   for await (const chunk of verified(chunks, { digest, size }, label)) await file.write(chunk);
-  await file.finish();
+  // The image store makes its own copy.
+  await file.finish({ sync: false });
   return { digest, size, path };
 }
 

@@ -22,7 +22,6 @@ export const headerSchema = v.object({
 
 export const manifestMember = (index: number) => `snapshots/${index}/snapshot.json`;
 export const packMember = (index: number, file: string, offset: number) => `snapshots/${index}/${file}/${offset}`;
-export const blobMember = (digest: string) => `blobs/${digest.replace(":", "/")}`;
 
 export const PACK_MEMBER = /^snapshots\/(\d{1,2})\/([^/]+)\/(\d{1,15})$/;
 export const BLOB_MEMBER = /^blobs\/(sha256\/[0-9a-f]{64}|sha512\/[0-9a-f]{128})$/;

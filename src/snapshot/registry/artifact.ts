@@ -35,19 +35,4 @@ export const transferEntries = {
   ),
 };
 
-const PARALLEL_BLOBS = 3;
-
-/** Like `map`, with the work on a few items under way at once. Results come in order. */
-export async function* overlapped<Item, Result>(
-  items: AsyncIterable<Item> | Iterable<Item>,
-  work: (item: Item) => Promise<Result>,
-): AsyncGenerator<Result> {
-  const pending: Promise<Result>[] = [];
-  for await (const item of items) {
-    const result = work(item);
-    // A failure is thrown when its turn comes, or not at all after an earlier one.
-    result.catch(() => {});
-    if (pending.push(result) === PARALLEL_BLOBS) yield await (pending.shift() as Promise<Result>);
-  }
-  for (const result of pending) yield await result;
-}
+export const PARALLEL_BLOBS = 3;

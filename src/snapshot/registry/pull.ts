@@ -1,4 +1,5 @@
 /** Pulls a snapshot. What a stored relative of it has, or the image store, is not fetched. */
+
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
@@ -11,6 +12,7 @@ import {
   SnapshotNotFoundError,
   UnsupportedError,
 } from "../../errors.ts";
+import { mapAhead } from "../../files/map-ahead.ts";
 import { digestOf, shortDigest } from "../../image/digest.ts";
 import { withDecompressed } from "../../image/layers/compression.ts";
 import { type Descriptor, parseManifestOrIndex } from "../../image/manifest.ts";
@@ -24,7 +26,7 @@ import { damaged, MAX_MANIFEST_BYTES, type Manifest, parsePublicManifest } from 
 import { MAX_PACK_BYTES, MAX_WINDOW_BYTES, type Pack, packAt, Unpacker } from "../packs.ts";
 import { isInPlace, pathIn, placementEntries, receiving } from "../receive.ts";
 import { installSnapshot, listSnapshots, openSnapshot, stagingFor } from "../store.ts";
-import { ARTIFACT_PREFIX, ARTIFACT_TYPES, overlapped, PACK_ANNOTATIONS, transferEntries } from "./artifact.ts";
+import { ARTIFACT_PREFIX, ARTIFACT_TYPES, PACK_ANNOTATIONS, PARALLEL_BLOBS, transferEntries } from "./artifact.ts";
 
 const optionsSchema = v.strictObject({ ...placementEntries, ...transferEntries });
 
@@ -70,7 +72,7 @@ async function pullFrom(mirror: string | undefined, reference: Reference, option
     await using relative = await openRelative(manifest, target);
     await using unpacker = new Unpacker(path, manifest, subject);
     const obtain = (layer: Descriptor) => obtainPack(layer, { client, relative, subject, options });
-    for await (const pack of overlapped(ofType(ARTIFACT_TYPES.pack), obtain)) await unpacker.add(pack);
+    for await (const pack of mapAhead(ofType(ARTIFACT_TYPES.pack), PARALLEL_BLOBS, obtain)) await unpacker.add(pack);
     await unpacker.finish();
   }
   using lease = await Lease.begin();

@@ -1,8 +1,10 @@
 /** Pushes a snapshot. Blobs that the repository has, such as those of a parent, are not sent. */
+
 import { Readable } from "node:stream";
 import { buffer } from "node:stream/consumers";
 import * as v from "valibot";
 import { parse } from "../../config/parse.ts";
+import { mapAhead } from "../../files/map-ahead.ts";
 import { storedChunks } from "../../image/archive/save.ts";
 import { digestOf } from "../../image/digest.ts";
 import { withTypedErrors } from "../../image/failure.ts";
@@ -18,7 +20,7 @@ import { manifestBytes } from "../manifest.ts";
 import type { SnapshotPushResult } from "../options.ts";
 import { MAX_WINDOW_BYTES, type Pack, packsOf } from "../packs.ts";
 import { compress } from "../zstd.ts";
-import { ARTIFACT_TYPES, overlapped, PACK_ANNOTATIONS, transferEntries } from "./artifact.ts";
+import { ARTIFACT_TYPES, PACK_ANNOTATIONS, PARALLEL_BLOBS, transferEntries } from "./artifact.ts";
 
 const optionsSchema = v.strictObject({ ...transferEntries, withImage: v.optional(v.boolean(), true) });
 
@@ -60,8 +62,9 @@ export async function pushSnapshot(
     // The small blob goes first and alone, so that a refused login costs no more.
     const config = await sendBytes(ARTIFACT_TYPES.config, manifestBytes(snapshot.manifest));
     const layers: object[] = [];
-    for await (const layer of overlapped(packsOf(snapshot, MAX_WINDOW_BYTES), sendPack)) layers.push(layer);
-    for await (const layer of overlapped(imageBlobs, sendImageBlob)) layers.push(layer);
+    for await (const layer of mapAhead(packsOf(snapshot, MAX_WINDOW_BYTES), PARALLEL_BLOBS, sendPack))
+      layers.push(layer);
+    for await (const layer of mapAhead(imageBlobs, PARALLEL_BLOBS, sendImageBlob)) layers.push(layer);
     const annotations = { "org.opencontainers.image.created": snapshot.manifest.createdAt };
     const mediaType = MEDIA_TYPES.manifest;
     const artifact = Buffer.from(JSON.stringify({ schemaVersion: 2, mediaType, config, layers, annotations }));
