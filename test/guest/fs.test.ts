@@ -140,3 +140,9 @@ test("a link that one copy made cannot lead the next one outside the target", as
   assert.deepEqual(host.readdirSync(outside), []);
   assert.equal(host.readFileSync(join(target, "door/file"), "utf8"), "gotcha\n");
 });
+
+test("a copy or a removal within the guest stops at 1,024 levels", async () => {
+  await fs.mkdir(`/tmp/levels${"/d".repeat(1025)}`);
+  await assert.rejects(fs.copy("/tmp/levels", "/tmp/levels-copy"), { errno: "ELOOP" });
+  await assert.rejects(fs.removeDir("/tmp/levels"), { errno: "ELOOP" });
+});
