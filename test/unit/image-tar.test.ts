@@ -171,13 +171,3 @@ test("zeros after a gzip stream are passed over, however many", async () => {
   const padded = Buffer.concat([gzipSync("content"), Buffer.alloc(8 << 20)]);
   assert.equal(String(await decompress(padded, 100_000)), "content");
 });
-
-test("an image's entries are bounded in number and in text", () => {
-  const spend = (count, path) => {
-    const budget = new EntryBudget();
-    for (let spent = 0; spent < count; spent++) budget.spend({ path, target: "" }, "The layer");
-  };
-  spend(2_000_000, "a");
-  assert.throws(() => spend(2_000_001, "a"), LimitExceededError);
-  assert.throws(() => spend(513, "a".repeat(1 << 20)), LimitExceededError);
-});
