@@ -50,7 +50,7 @@ export class Worker {
   }
 }
 
-const ROLES = { supervisor: /\/supervisor\.c?js\0/, vmm: /\0-nodefaults\0|\/krun-process\.js\0/ };
+const ROLES = { supervisor: /\/supervisor\.c?js\0/, vmm: /\0-nodefaults\0|\0krun_start_enter\0/ };
 
 /** All that run in the soak's namespace, less the soak itself and its loader. */
 export function processes() {

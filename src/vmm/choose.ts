@@ -5,8 +5,10 @@ import { decideEngine, type EngineRequest, explain, mayUseKrun } from "./decide.
 import { readCpuInfo } from "./host/cpu.ts";
 import { type Problem, probeHypervisor } from "./host/hypervisor.ts";
 import { hostFamily } from "./host/packages.ts";
+import { isOn } from "./host/switches.ts";
 import { probeJail } from "./jail/layers.ts";
-import { type EnginePlan, maxDisksOf, type QemuPlan } from "./plan.ts";
+import { chooseHost } from "./krun/choose-host.ts";
+import { type EnginePlan, type KrunPlan, maxDisksOf, type QemuPlan } from "./plan.ts";
 import { guestArchOf, hostPlatform, type Platform } from "./platform.ts";
 import { badLibkrunSetting, missingQemu, unusableLibkrun } from "./problems.ts";
 import { findQemu } from "./qemu/locate.ts";
@@ -61,8 +63,6 @@ export async function chooseEngine(request: EngineRequest, options: RuntimeOptio
   };
 }
 
-const isOn = (variable: string) => ["1", "true"].includes(process.env[variable] ?? "");
-
 /** On hardware, a guest also depends on the host's processor and kernel, which a restart may change. */
 function templatesFor(qemu: string, isHardware: boolean): QemuPlan["templates"] {
   const host = digestOf(JSON.stringify([fingerprintOf(qemu), isHardware && [release(), cpus()[0]?.model]]));
@@ -70,7 +70,7 @@ function templatesFor(qemu: string, isHardware: boolean): QemuPlan["templates"] 
 }
 
 interface KrunReadiness {
-  readonly files?: { readonly libkrun: string; readonly node: string };
+  readonly files?: Pick<KrunPlan, "libkrun" | "host">;
   readonly problem?: Problem;
 }
 
@@ -79,10 +79,8 @@ async function prepareKrun(platform: Platform, options: RuntimeOptions): Promise
   const fault = libkrun && (await faultOfLibkrun(libkrun));
   if (fault && explicitLibrary("libkrun")) throw badLibkrunSetting(fault);
   if (!libkrun || fault) return { problem: unusableLibkrun(fault, platform, hostFamily(platform)) };
-  if (platform !== "darwin-arm64") return { files: { libkrun, node: process.execPath } };
   try {
-    const { ensureSignedNode } = await import("./krun/signed-node.ts");
-    return { files: { libkrun, node: await ensureSignedNode(process.execPath) } };
+    return { files: { libkrun, host: await chooseHost(platform, libkrun) } };
   } catch (error) {
     if (!(error instanceof RuntimeError)) throw error;
     return { problem: { reason: error.message, fix: "Use a build of Node from nodejs.org or Homebrew." } };

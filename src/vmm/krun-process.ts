@@ -1,12 +1,11 @@
-/** The entry of the process that hosts libkrun. Its one argument is a `KrunConfig` as JSON. */
+/** Hosts libkrun where the native host does not run. Its arguments are the library, and the calls to make as JSON. */
 import { writeSync } from "node:fs";
 import { messageOf } from "../errors.ts";
-import { loadLibkrun } from "./krun/library.ts";
-import { runVm } from "./krun/run.ts";
+import { callLibkrun } from "./krun/library.ts";
 
+const [, , library = "", calls = ""] = process.argv;
 try {
-  const config = JSON.parse(process.argv[2] ?? "");
-  runVm(loadLibkrun(config.libkrun), config);
+  callLibkrun(library, JSON.parse(calls));
 } catch (error) {
   writeSync(2, `libkrun could not start the VM: ${messageOf(error)}\n`);
   process.exit(1);

@@ -34,8 +34,8 @@ export interface QemuPlan extends CommonPlan {
 export interface KrunPlan extends CommonPlan {
   readonly engine: "krun";
   readonly libkrun: string;
-  /** The Node that hosts libkrun: on macOS, a copy signed for the hypervisor. */
-  readonly node: string;
+  /** What loads it. On macOS, that is a copy of Node signed for the hypervisor. */
+  readonly host: { readonly kind: "native" | "node"; readonly program: string };
 }
 
 export type EnginePlan = QemuPlan | KrunPlan;

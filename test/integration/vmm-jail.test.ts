@@ -17,7 +17,7 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { before, test } from "node:test";
 import { openImage } from "../../src/image/acquire.ts";
-import { ensureRuntime, Sandbox } from "../../src/index.ts";
+import { Sandbox } from "../../src/index.ts";
 import { Attachments } from "../../src/sandbox/attachments.ts";
 import { planRoot } from "../../src/sandbox/plan.ts";
 import { findSandbox, sandboxPath } from "../../src/store/sandboxes.ts";
@@ -25,6 +25,7 @@ import { chooseEngine } from "../../src/vmm/choose.ts";
 import { engineFor } from "../../src/vmm/launch.ts";
 import { busybox, home } from "../support/guest.ts";
 import { launchProbe } from "../support/jail-probe.ts";
+import { krunPlans } from "../support/krun.ts";
 import { cli } from "../support/processes.ts";
 import { scratch } from "../support/scratch.ts";
 
@@ -86,8 +87,7 @@ for (const engine of ["qemu", "krun"]) {
 }
 
 test("real libkrun opens an image's layers and an overlay's base in the jail", async () => {
-  const krun = { ...plan, engine: "krun", libkrun: (await ensureRuntime()).libkrun, node: process.execPath };
-  const outcome = async (disks) => {
+  const outcome = async (krun, disks) => {
     const vm = await engineFor(krun).launch({ cpus: 1, memoryMib: 128, disks, runFolder: scratch(), heldFds: [] });
     vm.console.resume();
     // With a hypervisor the guest boots, finds its channel closed and ends. With none, libkrun fails after the disks.
@@ -95,8 +95,10 @@ test("real libkrun opens an image's layers and an overlay's base in the jail", a
     return (await Promise.all([text(vm.diagnostics), vm.exited]))[0];
   };
   const disks = await disksOf(own);
-  assert.doesNotMatch(await outcome(disks), /virtio-blk|EACCES|Cannot find|could not start/);
-  for (const disk of disks) assert.match(await outcome([{ ...disk, reads: [] }]), /virtio-blk/);
+  for (const krun of await krunPlans(plan)) {
+    assert.doesNotMatch(await outcome(krun, disks), /virtio-blk|denied|Cannot find|could not start/);
+    for (const disk of disks) assert.match(await outcome(krun, [{ ...disk, reads: [] }]), /virtio-blk/);
+  }
 });
 
 test("of a user's chain of disks, the probe writes only the top, and reads no file beside it", async () => {

@@ -8,6 +8,7 @@ import { afterEach, test } from "node:test";
 import { promisify } from "node:util";
 import { chooseEngine } from "../../src/vmm/choose.ts";
 import { diagnose } from "../../src/vmm/diagnose.ts";
+import { chooseHost } from "../../src/vmm/krun/choose-host.ts";
 import { examineLibkrun } from "../../src/vmm/krun/library.ts";
 import { ensureSignedNode } from "../../src/vmm/krun/signed-node.ts";
 import { engineFor } from "../../src/vmm/launch.ts";
@@ -15,6 +16,7 @@ import { hostPlatform } from "../../src/vmm/platform.ts";
 import { pinnedPath } from "../../src/vmm/runtime/libraries.ts";
 import { pinsOf } from "../../src/vmm/runtime/pins.ts";
 import { ensureRuntime } from "../../src/vmm/runtime.ts";
+import { krunPlans } from "../support/krun.ts";
 import { scratch } from "../support/scratch.ts";
 
 const environment = { ...process.env };
@@ -123,7 +125,6 @@ test("a diagnosis notices a QEMU that lacks the machine", async () => {
 
 test("a VMM that cannot start says why, on both engines", async () => {
   const qemu = await chooseEngine(QEMU);
-  const krun = { ...qemu, engine: "krun", libkrun: (await ensureRuntime()).libkrun, node: process.execPath };
   const runFolder = scratch();
   const spec = { cpus: 1, memoryMib: 128, runFolder, heldFds: [] };
   const fail = async (plan, path) => {
@@ -134,10 +135,16 @@ test("a VMM that cannot start says why, on both engines", async () => {
   };
   assert.match(await fail(qemu, join(runFolder, "absent")), /absent.*No such file/);
   assert.match(await fail(qemu, libkrunfw), /not in qcow2 format/);
-  assert.match(await fail(krun, join(runFolder, "absent")), /ENOENT.*absent/);
-  assert.match(await fail(krun, libkrunfw), /virtio-blk[\s\S]*krun_start_enter failed/);
+  for (const krun of await krunPlans(qemu)) {
+    await assert.rejects(fail(krun, join(runFolder, "absent")), { code: "HOST_IO", message: /absent/ });
+    assert.match(await fail(krun, libkrunfw), /virtio-blk[\s\S]*krun_start_enter failed: invalid argument/i);
+  }
   assert.equal(existsSync(join(runFolder, "agent.sock")), false);
   await assert.rejects(engineFor({ ...qemu, qemu: "/absent" }).launch({ ...spec, disks: [] }), { code: "RUNTIME" });
+});
+
+test("Node hosts a library that the native host cannot load", async () => {
+  assert.deepEqual(await chooseHost(hostPlatform(), libkrunfw), { kind: "node", program: process.execPath });
 });
 
 // codesign exists only on macOS. A script stands in for it, and appends what it is given to the file it signs.

@@ -112,11 +112,9 @@ static long attempt(const char *name, const char *target) {
 }
 
 int main(int argc, char **argv) {
-  /* In libkrun's place, the last argument is JSON that names the socket. */
-  char socket_path[PAGE] = "", line[PAGE];
-  const char *named = strstr(argv[argc - 1], "\"socket\":");
-  if (named) sscanf(named, "\"socket\":\"%4095[^\"]", socket_path);
-  int channel = named ? (int)dial_as_libkrun(socket_path) : QEMU_CHANNEL;
+  /* In libkrun's place, the socket is the text before the last call. */
+  char line[PAGE];
+  int channel = strcmp(argv[argc - 1], "krun_start_enter") == 0 ? (int)dial_as_libkrun(argv[argc - 2] + 1) : QEMU_CHANNEL;
   FILE *requests = fdopen(channel, "r");
   while (requests && fgets(line, sizeof line, requests)) {
     const char *name = strtok(line, " "), *target = strtok(NULL, "\n");

@@ -1,13 +1,11 @@
 import assert from "node:assert/strict";
-import { join } from "node:path";
 import { PassThrough } from "node:stream";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import fc from "fast-check";
 import { InvalidConfigError, LimitExceededError, RuntimeError } from "../../src/errors.ts";
-import { krunConfig } from "../../src/vmm/krun/config.ts";
+import { krunCalls } from "../../src/vmm/krun/calls.ts";
 import { splitLog } from "../../src/vmm/krun/log.ts";
-import { runVm } from "../../src/vmm/krun/run.ts";
 import { qemuArguments } from "../../src/vmm/qemu/arguments.ts";
 import { parseVersion } from "../../src/vmm/qemu/version.ts";
 import { bootableImage } from "../../src/vmm/runtime/kernel-image.ts";
@@ -16,7 +14,7 @@ const SEEDED = { seed: 20, numRuns: 100 };
 const self = new URL(import.meta.url).pathname;
 const common = { maxDisks: 6, arch: "x86_64", kernel: "/kernel", bootDisk: self };
 const qemuPlan = { ...common, engine: "qemu", qemu: "/qemu", version: [7, 2], accelerator: "tcg", tscKhz: 2_000_000 };
-const krunPlan = { ...common, engine: "krun", libkrun: "/libkrun", node: "/node" };
+const krunPlan = { ...common, engine: "krun", libkrun: "/libkrun" };
 const spec = { cpus: 2, memoryMib: 512, disks: [], runFolder: "/run/vm", heldFds: [] };
 const valuesOf = (args, flag) => args.filter((_, index) => args[index - 1] === flag);
 
@@ -48,50 +46,24 @@ test("on hardware, QEMU uses the host's CPU and the guest keeps its mitigations"
 
 test("both engines refuse a disk too many, and a relative path", () => {
   const disk = { path: "/disk", format: "raw", readonly: true };
-  for (const describe of [(disks) => qemuArguments(qemuPlan, disks), (disks) => krunConfig(krunPlan, disks)]) {
+  for (const describe of [(disks) => qemuArguments(qemuPlan, disks), (disks) => krunCalls(krunPlan, disks, "")]) {
     assert.throws(() => describe({ ...spec, disks: Array(7).fill(disk) }), LimitExceededError);
     assert.throws(() => describe({ ...spec, disks: [{ ...disk, path: "nbd:host" }] }), InvalidConfigError);
   }
 });
 
-/** The calls that `runVm` makes, up to one that fails with EINVAL. */
-function recordKrun(config, failing = "krun_start_enter") {
-  const calls = [];
-  const record = (name, args) => (calls.push([name, ...args]) && name === failing ? -22 : 0);
-  const libkrun = new Proxy(
-    {},
-    {
-      get:
-        (_, name) =>
-        (...args) =>
-          record(name, args),
-    },
-  );
-  assert.throws(() => runVm(libkrun, config), { message: `${failing} failed with EINVAL.` });
-  return calls;
-}
-
 test("libkrun never starts with socket impersonation on", () => {
-  const config = krunConfig(krunPlan, spec);
-  assert.deepEqual(recordKrun(config).slice(-4), [
-    ["krun_disable_implicit_vsock", 0],
-    ["krun_add_vsock", 0, 0],
-    ["krun_add_vsock_port", 0, 1024, "/run/vm/agent.sock"],
-    ["krun_start_enter", 0],
+  assert.deepEqual(krunCalls(krunPlan, spec, "/run/vm/agent.sock").slice(-4), [
+    ["krun_disable_implicit_vsock"],
+    ["krun_add_vsock", 0],
+    ["krun_add_vsock_port", 1024, "/run/vm/agent.sock"],
+    ["krun_start_enter"],
   ]);
-  assert.equal(recordKrun(config, "krun_disable_implicit_vsock").at(-1)[0], "krun_disable_implicit_vsock");
 });
 
 test("libkrun gets an ELF kernel on x86_64, and a plain Image on arm64 Linux and macOS", () => {
-  const formatOn = (arch) =>
-    recordKrun(krunConfig({ ...krunPlan, arch }, spec)).find(([name]) => name === "krun_set_kernel")[3];
+  const formatOn = (arch) => krunCalls({ ...krunPlan, arch }, spec, "").find(([name]) => name === "krun_set_kernel")[2];
   assert.deepEqual([formatOn("x86_64"), formatOn("aarch64")], [1, 0]);
-});
-
-test("a disk that does not open is named before libkrun hides the cause", () => {
-  const disks = [{ path: join(self, "..", "absent.img"), format: "raw", readonly: false }];
-  const libkrun = new Proxy({}, { get: () => () => 0 });
-  assert.throws(() => runVm(libkrun, krunConfig(krunPlan, { ...spec, disks })), /ENOENT.*absent\.img/);
 });
 
 test("the console is parted from libkrun's log however the bytes are cut", async () => {

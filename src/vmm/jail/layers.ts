@@ -5,6 +5,7 @@ import { messageOf, RuntimeError } from "../../errors.ts";
 import { packageFile } from "../../package-files.ts";
 import type { Problem } from "../host/hypervisor.ts";
 import { isProgram } from "../host/programs.ts";
+import { isOn } from "../host/switches.ts";
 import { guestArchOf, hostPlatform } from "../platform.ts";
 
 export const JAIL_LAYERS = [
@@ -73,8 +74,7 @@ export function judgeMacos(hasSandboxExec: boolean): HostJail {
 
 /** `hasQemuSandbox` is given when the engine is QEMU. */
 export async function probeJail(hasQemuSandbox?: () => Promise<boolean>): Promise<HostJail> {
-  if (["1", "true"].includes(process.env.CLOCHE_NO_JAIL ?? ""))
-    return { layers: ["bare-environment"], gaps: [GAPS.off] };
+  if (isOn("CLOCHE_NO_JAIL")) return { layers: ["bare-environment"], gaps: [GAPS.off] };
   if (process.platform === "darwin") return judgeMacos(isProgram(SANDBOX_EXEC));
   return judgeLinux(...(await Promise.all([probeKernel(), hasQemuSandbox?.()])));
 }

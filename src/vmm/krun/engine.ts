@@ -1,25 +1,25 @@
-/** The `krun` engine: libkrun in a Node process of its own. The agent's vsock ends in a unix socket. */
+/** The `krun` engine: libkrun in a process of its own. The agent's vsock ends in a unix socket. */
 import { once } from "node:events";
-import { rmSync } from "node:fs";
+import { accessSync, constants, rmSync } from "node:fs";
 import { createServer } from "node:net";
+import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { asHostIoError } from "../../errors.ts";
-import { packageFile } from "../../package-files.ts";
-import type { Engine } from "../engine.ts";
+import type { Engine, VmDisk } from "../engine.ts";
 import type { KrunPlan } from "../plan.ts";
 import { spawnVmm } from "../vmm-process.ts";
-import { krunConfig } from "./config.ts";
+import { krunCalls } from "./calls.ts";
+import { hostOf } from "./host.ts";
 import { splitLog } from "./log.ts";
-import { krunNeeds } from "./needs.ts";
 import { padDisks } from "./padding.ts";
-
-/** The process runs a few lines of JavaScript and then blocks for good, so V8 needs no helper threads. */
-const NODE_FLAGS = ["--v8-pool-size=1", "--single-threaded"];
 
 export function krunEngine(plan: KrunPlan): Engine {
   return {
     async launch(spec) {
-      const config = krunConfig(plan, spec);
+      const socket = join(spec.runFolder, "agent.sock");
+      const { program, args, reads } = hostOf(plan, krunCalls(plan, spec, socket));
+      const writes = process.platform === "linux" ? ["/dev/kvm"] : [];
+      spec.disks.forEach(checkAccess);
       const unpad = padDisks(spec.disks);
       const server = createServer();
       const release = () => {
@@ -29,25 +29,34 @@ export function krunEngine(plan: KrunPlan): Engine {
       server.maxConnections = 1;
       // The first to connect is the jail on the agent's behalf, or the agent. The socket then goes, so nothing else can.
       const channel = new Promise<Duplex>((resolve) => {
-        server.once("connection", (socket) => {
+        server.once("connection", (connection) => {
           server.close();
           // A VMM that dies with bytes unread resets the socket. `exited` reports that death.
-          resolve(socket.on("error", () => {}));
+          resolve(connection.on("error", () => {}));
         });
       });
       try {
-        rmSync(config.socket, { force: true });
-        await once(server.listen(config.socket), "listening");
-        const args = [...NODE_FLAGS, packageFile("dist", "krun-process.js"), JSON.stringify(config)];
-        const { vm } = await spawnVmm(plan, spec, { needs: krunNeeds(plan, config), args });
+        rmSync(socket, { force: true });
+        await once(server.listen(socket), "listening");
+        const needs = { program, reads: [...reads, plan.kernel], writes, socket };
+        const { vm } = await spawnVmm(plan, spec, { needs, args });
         vm.console.resume();
         const { console, diagnostics, ended } = splitLog(vm.diagnostics);
         const exited = vm.exited.finally(release).finally(() => ended);
         return { ...vm, console, diagnostics, exited, channel };
       } catch (error) {
         release();
-        throw asHostIoError(error, `listen on ${config.socket}`);
+        throw asHostIoError(error, `listen on ${socket}`);
       }
     },
   };
+}
+
+/** For a disk that does not open, not even libkrun's log gives the path or the reason. */
+function checkAccess({ path, readonly }: VmDisk): void {
+  try {
+    accessSync(path, constants.R_OK | (readonly ? 0 : constants.W_OK));
+  } catch (error) {
+    throw asHostIoError(error, `open the disk ${path}`);
+  }
 }

@@ -1,8 +1,8 @@
 /** Finds a libkrun that loads and has every call that the engine makes. */
-import { writeFile } from "node:fs/promises";
-import { HostIoError } from "../../errors.ts";
+import { examineLibkrun } from "../krun/library.ts";
 import type { Platform } from "../platform.ts";
-import { fingerprintOf, isWhole, provide, runtimePath } from "./folder.ts";
+import { faultOnce } from "./checked.ts";
+import { isWhole } from "./folder.ts";
 import { ensurePinned, explicitLibrary, pinnedPath, systemLibrary } from "./libraries.ts";
 import type { RuntimeOptions } from "./options.ts";
 import { pinsOf } from "./pins.ts";
@@ -23,17 +23,7 @@ export async function findLibkrun(platform: Platform, examine = faultOfLibkrun):
   return pin && isWhole(pinnedPath(pin), pin.bytes) ? pinnedPath(pin) : undefined;
 }
 
-/** Why the library will not do, or `undefined`. Only a pass is remembered: the user may mend a fault at any time. */
-export async function faultOfLibkrun(library: string): Promise<string | undefined> {
-  const pass = runtimePath("checked", fingerprintOf(library));
-  if (isWhole(pass)) return undefined;
-  const fault = (await import("../krun/library.ts")).examineLibkrun(library);
-  if (fault) return fault;
-  try {
-    await provide(pass, { make: (draft) => writeFile(draft, `${library}\n`) });
-  } catch (error) {
-    // In a read-only runtime folder, the library is examined each time.
-    if (!(error instanceof HostIoError)) throw error;
-  }
-  return undefined;
+/** Why the library will not do, or `undefined`. */
+export function faultOfLibkrun(library: string): Promise<string | undefined> {
+  return faultOnce([library], async () => examineLibkrun(library));
 }

@@ -1,0 +1,17 @@
+/** Plans for real libkrun under each of its hosts. They get as far as opening the disks with no hypervisor. */
+import assert from "node:assert/strict";
+import { chooseHost } from "../../src/vmm/krun/choose-host.ts";
+import { hostPlatform } from "../../src/vmm/platform.ts";
+import { ensureRuntime } from "../../src/vmm/runtime.ts";
+
+export async function krunPlans(base) {
+  const { libkrun } = await ensureRuntime();
+  const native = await chooseHost(hostPlatform(), libkrun);
+  assert.equal(native.kind, "native");
+  return [native, { kind: "node", program: process.execPath }].map((host) => ({
+    ...base,
+    engine: "krun",
+    libkrun,
+    host,
+  }));
+}
