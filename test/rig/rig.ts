@@ -1,8 +1,11 @@
 /**
  * The KVM rig: an x86_64 VM whose emulated processor has AMD-V, so that its kernel offers a working /dev/kvm on a host
- * that has none. It sees the host's programs and this checkout read-only, at their usual paths, and has no network.
+ * that has none. It has no network. At their usual paths, it sees the host's programs, and has copies of this checkout
+ * and the test cache.
  */
+import { execFileSync } from "node:child_process";
 import { existsSync, lstatSync, readlinkSync, realpathSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { dirname, join, sep } from "node:path";
 import { ask } from "../../src/channel/request.ts";
 import { Service } from "../../src/channel/services.ts";
@@ -11,6 +14,7 @@ import { within } from "../../src/time.ts";
 import { chooseEngine } from "../../src/vmm/choose.ts";
 import { bootBareGuest } from "../support/bare-guest.ts";
 import { testCache } from "../support/runtime.ts";
+import { scratch } from "../support/scratch.ts";
 
 const SIZE = { cpus: 1, memoryMib: 6144, rootMib: 65_536 };
 const PATIENCE_MS = 60_000;
@@ -21,23 +25,38 @@ export async function runInRig(argv, env = {}) {
   if (process.platform !== "linux" || process.arch !== "x64")
     throw new Error("The KVM rig needs an x86_64 Linux host.");
   const plan = await chooseEngine({ engine: "qemu", requireHardwareIsolation: false });
-  // With `-cpu max`, a nested guest hangs.
-  await using rig = await bootBareGuest({ ...plan, cpuModel: "EPYC" }, SIZE);
-
   const checkout = realpathSync(packageFile());
+  const compiled = join(tmpdir(), `tsx-cache-${process.geteuid()}`);
+  const copied = outermost(
+    [checkout, realpathSync(join(checkout, "node_modules")), testCache, compiled].filter(existsSync),
+  );
+  // With `-cpu max`, a nested guest hangs.
+  await using rig = await bootBareGuest({ ...plan, cpuModel: "EPYC" }, { ...SIZE, disks: copied.map(diskOf) });
+
   const present = SYSTEM_FOLDERS.filter((path) => existsSync(path));
   const links = present.filter((path) => lstatSync(path).isSymbolicLink());
-  const own = [checkout, realpathSync(join(checkout, "node_modules")), dirname(dirname(process.execPath)), testCache];
   for (const path of links) await rig.files.link(readlinkSync(path), path, "symbolic");
-  for (const path of outermost([...present.filter((path) => !links.includes(path)), ...own]))
+  for (const path of outermost([
+    ...present.filter((path) => !links.includes(path)),
+    dirname(dirname(process.execPath)),
+  ]))
     await rig.share(path, path);
+  for (const [index, path] of copied.entries()) await mountCopy(rig, `vd${"cdef"[index]}`, path);
 
   await rig.fs.mkdir("/root");
   await rig.fs.write("/etc/passwd", "root:x:0:0:root:/root:/bin/sh\n");
   await rig.fs.write("/etc/hosts", "127.0.0.1 localhost\n");
+  // Without it, each Node process reads every time zone's file in search of its own.
+  await rig.files.link("/usr/share/zoneinfo/UTC", "/etc/localtime", "symbolic");
   const PATH = `${dirname(process.execPath)}:/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin`;
   // The rig's kernel has no Landlock.
-  const defaults = { PATH, HOME: "/root", XDG_CACHE_HOME: dirname(testCache), CLOCHE_NO_JAIL_WARNING: "1" };
+  const defaults = {
+    PATH,
+    HOME: "/root",
+    TMPDIR: tmpdir(),
+    XDG_CACHE_HOME: dirname(testCache),
+    CLOCHE_NO_JAIL_WARNING: "1",
+  };
   const options = { cwd: checkout, env: { ...defaults, ...env } };
   // The tests' own timeouts run inside the rig, so they cannot catch a rig that has hung.
   const watchdog = setInterval(async () => {
@@ -47,6 +66,22 @@ export async function runInRig(argv, env = {}) {
     rig.vm.signal("SIGKILL");
   }, PATIENCE_MS);
   return await rig.run(argv, (chunk) => process.stdout.write(chunk), options).finally(() => clearInterval(watchdog));
+}
+
+/** Through a share, each module that a program looks for would cost the rig several milliseconds. */
+function diskOf(folder) {
+  const path = join(scratch(), "copy.erofs");
+  const unneeded = "--exclude-regex=(^|/)(@zigc|v1/templates)$";
+  execFileSync("mkfs.erofs", ["--quiet", "-Eforce-inode-extended", unneeded, path, folder]);
+  return { path, format: "raw", readonly: true };
+}
+
+async function mountCopy({ agent, files }, device, path) {
+  const [lower, upper, work] = ["lower", "upper", "work"].map((name) => `/copies/${device}/${name}`);
+  await ask(agent, Service.mount, { source: `/dev/${device}`, fstype: "erofs", path: lower, readonly: true });
+  await Promise.all([files.mkdir(upper), files.mkdir(work)]);
+  const options = `lowerdir=${lower},upperdir=${upper},workdir=${work}`;
+  await ask(agent, Service.mount, { source: "overlay", fstype: "overlay", path, options });
 }
 
 function outermost(paths) {
