@@ -45,20 +45,17 @@ int cgroup_setup(void) {
   return 0;
 }
 
-static int64_t read_counter(int folder, const char *file, const char *key) {
-  char text[256];
-  read_text_at(folder, file, text, sizeof text);
-  return number_after(text, key);
+static int64_t read_counter(int file, const char *key) {
+  char text[256] = "";
+  return pread(file, text, sizeof text - 1, 0) > 0 ? number_after(text, key) : 0;
 }
 
-static int64_t oom_kills(const struct cgroup *cgroup) {
-  return read_counter(cgroup->folder, "memory.events", "oom_kill ");
-}
+static int64_t oom_kills(const struct cgroup *cgroup) { return read_counter(cgroup->memory_events, "oom_kill "); }
 
 static struct cgroup *take_empty(void) {
   pthread_mutex_lock(&lock);
   struct cgroup **slot = &released;
-  while (*slot && read_counter((*slot)->folder, "cgroup.events", "populated ")) slot = &(*slot)->next;
+  while (*slot && read_counter((*slot)->events, "populated ")) slot = &(*slot)->next;
   struct cgroup *cgroup = *slot;
   if (cgroup) *slot = cgroup->next;
   pthread_mutex_unlock(&lock);
@@ -76,7 +73,11 @@ struct cgroup *cgroup_acquire(void) {
   snprintf(name, sizeof name, "%u", ++made);
   if (mkdirat(commands, name, 0755) < 0 || !(cgroup = calloc(1, sizeof *cgroup))) return NULL;
   cgroup->folder = openat(commands, name, O_PATH | O_CLOEXEC);
-  if (cgroup->folder >= 0) return cgroup;
+  cgroup->memory_events = openat(cgroup->folder, "memory.events", O_RDONLY | O_CLOEXEC);
+  cgroup->events = openat(cgroup->folder, "cgroup.events", O_RDONLY | O_CLOEXEC);
+  if (cgroup->events >= 0) return cgroup;
+  close_fd(&cgroup->memory_events);
+  close_fd(&cgroup->folder);
   free(cgroup);
   return NULL;
 }
@@ -98,7 +99,8 @@ static void await_empty(int folder, int64_t timeout_ms) {
   close_fd(&events.fd);
 }
 
-void cgroup_kill(const struct cgroup *cgroup) {
+void cgroup_kill(struct cgroup *cgroup) {
+  cgroup->was_killed = true;
   write_text_at(cgroup->folder, "cgroup.kill", "1");
   await_empty(cgroup->folder, KILL_WAIT_MS);
 }

@@ -10,7 +10,10 @@
 struct cgroup {
   struct cgroup *next;
   int folder;
+  /* Its cgroup.events and memory.events, which cost more to open than to read. */
+  int events, memory_events;
   int64_t oom_kills;
+  bool was_killed;
 };
 
 int cgroup_setup(void);
@@ -18,7 +21,7 @@ int cgroup_setup(void);
 struct cgroup *cgroup_acquire(void);
 void cgroup_release(struct cgroup *cgroup);
 /* Kills every process in it, and waits a moment for them to go. */
-void cgroup_kill(const struct cgroup *cgroup);
+void cgroup_kill(struct cgroup *cgroup);
 /* Whether the kernel killed a process in it for lack of memory since it was acquired. */
 bool cgroup_ran_out_of_memory(const struct cgroup *cgroup);
 /* Waits until no command has a process left, or the time is up. */

@@ -24,7 +24,7 @@ struct stream {
   int events, failure;
 };
 
-enum { BUCKETS = 257, MAX_SPARE_THREADS = 16 };
+enum { BUCKETS = 257, MAX_SPARE_THREADS = 16, MAX_SPARE_CHUNKS = 16 };
 
 /* Guards the table and every stream. Nothing blocks while holding it. */
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -46,6 +46,32 @@ static struct message *pop(struct queue *queue) {
   struct message *message = queue->first;
   if (message) queue->first = message->next;
   return message;
+}
+
+/* malloc maps and unmaps memory for each message of this size, which costs more than carrying it. */
+static struct {
+  struct queue queue;
+  int count;
+} spare_chunks;
+
+static bool is_chunk(size_t size) { return size > MAX_CHUNK_BYTES / 4 && size <= MAX_CHUNK_BYTES; }
+
+static struct message *new_message(size_t size) {
+  if (!is_chunk(size)) return malloc(sizeof(struct message) + size);
+  pthread_mutex_lock(&lock);
+  struct message *message = pop(&spare_chunks.queue);
+  if (message) spare_chunks.count--;
+  pthread_mutex_unlock(&lock);
+  return message ? message : malloc(sizeof *message + MAX_CHUNK_BYTES);
+}
+
+static void recycle(struct message *message) {
+  pthread_mutex_lock(&lock);
+  bool is_kept = is_chunk(message->size) && spare_chunks.count < MAX_SPARE_CHUNKS;
+  if (is_kept) push(&spare_chunks.queue, message);
+  spare_chunks.count += is_kept;
+  pthread_mutex_unlock(&lock);
+  if (!is_kept) free(message);
 }
 
 static struct stream **slot_of(uint32_t id) {
@@ -186,7 +212,7 @@ void channel_run(service_fn *(*find_service)(uint8_t service)) {
   struct header header;
   while (transport_read(&header, sizeof header) && header.size <= MAX_OPEN_BYTES) {
     struct message *message;
-    while (!(message = malloc(sizeof *message + header.size))) sleep_ms(10);
+    while (!(message = new_message(header.size))) sleep_ms(10);
     message->kind = header.kind;
     message->size = header.size;
     if (!transport_read(message->data, header.size)) {
@@ -221,7 +247,7 @@ struct message *stream_take(struct stream *stream) { return next_data(stream, fa
 
 void stream_consumed(struct stream *stream, struct message *message) {
   stream->unacknowledged += message->size + MESSAGE_COST;
-  free(message);
+  recycle(message);
   if (stream->unacknowledged < WINDOW_BYTES / 4) return;
   uint32_t credit = (uint32_t)stream->unacknowledged;
   stream->unacknowledged = 0;
@@ -239,6 +265,7 @@ int stream_send(struct stream *stream, enum kind kind, const void *data, size_t 
   size_t done = 0;
   do {
     size_t step = size - done < MAX_CHUNK_BYTES ? size - done : MAX_CHUNK_BYTES;
+    if (stream_room(stream) < step) transport_flush();
     pthread_mutex_lock(&lock);
     while (!stream->closed && stream->credit < step + MESSAGE_COST) pthread_cond_wait(&stream->changed, &lock);
     bool closed = stream->closed;

@@ -14,6 +14,7 @@
 #include "services.h"
 #include "shutdown.h"
 #include "spawn.h"
+#include "transport.h"
 
 /* A terminal holds less than this, so reading that much after the exit gets all that the command wrote. */
 enum { TERMINAL_BACKLOG_BYTES = 256 * 1024, END_OF_FILE_KEY = 4 };
@@ -26,6 +27,8 @@ struct command {
   bool input_open, mid_line;
   /* The signals that the host has sent, one bit each. */
   uint64_t signalled;
+  /* Until then, the host would rather hear of it all at once than soon. 0 once that is past. */
+  int64_t gather_until;
 };
 
 static void obey_notices(struct command *command) {
@@ -81,6 +84,14 @@ static size_t forward_output(struct command *command, int index, size_t limit) {
   return size > 0 ? (size_t)size : 0;
 }
 
+static int poll_timeout(struct command *command) {
+  int64_t left = command->gather_until ? command->gather_until - monotonic_ms() : 0;
+  if (left > 0) return (int)left;
+  command->gather_until = 0;
+  transport_gather(NULL);
+  return -1;
+}
+
 static void relay_until_exit(struct command *command, int events) {
   const struct process *process = &command->process;
   for (int turn = 0;; turn ^= 1) {
@@ -101,7 +112,7 @@ static void relay_until_exit(struct command *command, int events) {
         {.fd = process->pidfd, .events = POLLIN},
         {.fd = input_waits ? process->input : -1, .events = POLLOUT},
     };
-    if (poll(sources, 5, -1) < 0) continue;
+    if (poll(sources, 5, poll_timeout(command)) < 0) continue;
     if (sources[3].revents) return;
     if (sources[2].revents) eventfd_read(events, &(eventfd_t){0});
     /* Taking turns keeps one flooding output from using all the credit. */
@@ -161,6 +172,10 @@ int serve_exec(struct stream *stream, struct fields request) {
     return stream_finish(stream, error, step);
   }
   shutdown_hold();
+  struct batch batch;
+  transport_gather(&batch);
+  int64_t gather_ms = fields_number(request, FIELD_TIME, 0);
+  if (gather_ms > 0) command.gather_until = monotonic_ms() + gather_ms;
   uint8_t buffer[16];
   struct writer started = WRITER(buffer);
   put_number(&started, FIELD_PID, command.process.pid);
@@ -168,9 +183,11 @@ int serve_exec(struct stream *stream, struct fields request) {
 
   command.input_open = command.process.input >= 0;
   relay_until_exit(&command, events);
+  transport_gather(&batch);
   report_exit(&command);
   forward_backlog(&command);
   stream_finish(stream, 0, NULL);
+  transport_gather(NULL);
   shutdown_release();
 
   free(command.input);

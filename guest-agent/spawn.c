@@ -1,7 +1,6 @@
 #include "spawn.h"
 
 #include <fcntl.h>
-#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -16,8 +15,7 @@
 
 #include "io.h"
 #include "user.h"
-
-enum { CHILD_STACK_BYTES = 32768 };
+#include "vfork.h"
 
 /* Shared with the child, which runs in this address space until it calls execve. */
 struct launch {
@@ -26,6 +24,7 @@ struct launch {
   struct user user;
   const char **argv, **env;
   int stdio[3];
+  bool must_move;
   int error;
   const char *step;
 };
@@ -73,7 +72,7 @@ static int apply_rlimits(struct fields rest) {
 
 static int become_command(struct launch *launch) {
   const struct user *user = &launch->user;
-  int error = write_text_at(launch->process->cgroup->folder, "cgroup.procs", "0");
+  int error = launch->must_move ? write_text_at(launch->process->cgroup->folder, "cgroup.procs", "0") : 0;
   if (error) return error;
   setsid();
   setpriority(PRIO_PROCESS, 0, 0);
@@ -98,7 +97,7 @@ static int become_command(struct launch *launch) {
   return run_program(launch);
 }
 
-static int child_main(void *argument) {
+static void child_main(void *argument) {
   struct launch *launch = argument;
   launch->error = become_command(launch);
   _exit(127);
@@ -137,6 +136,16 @@ static int open_terminal(struct process *process, struct launch *launch) {
   return ERRNO_OF(fchown(launch->stdio[0], launch->user.uid, (gid_t)-1));
 }
 
+/*
+ * Being born in a cgroup costs far less than moving there. But only a move gets past the limit on processes, and some
+ * kernels kill whatever is born into a cgroup that was once killed.
+ */
+static pid_t start_child(struct process *process, struct launch *launch) {
+  pid_t pid = process->cgroup->was_killed ? -1 : vfork_into(process->cgroup->folder, &process->pidfd, child_main, launch);
+  launch->must_move = true;
+  return pid < 0 ? vfork_into(-1, &process->pidfd, child_main, launch) : pid;
+}
+
 static int start(struct process *process, struct launch *launch) {
   if (!launch->argv || !launch->env) return ENOMEM;
   if (!launch->argv[0]) return EINVAL;
@@ -149,9 +158,7 @@ static int start(struct process *process, struct launch *launch) {
   int error = process->has_terminal ? open_terminal(process, launch) : open_pipes(process, launch);
   if (!error && !(process->cgroup = cgroup_acquire())) error = errno;
   if (!error) {
-    _Alignas(16) char stack[CHILD_STACK_BYTES];
-    int flags = CLONE_VM | CLONE_VFORK | CLONE_PIDFD | SIGCHLD;
-    process->pid = clone(child_main, stack + sizeof stack, flags, launch, &process->pidfd);
+    process->pid = start_child(process, launch);
     error = process->pid < 0 ? errno : launch->error;
     if (error && process->pid > 0) waitpid(process->pid, NULL, 0);
   }

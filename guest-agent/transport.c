@@ -15,7 +15,7 @@
 
 _Static_assert(sizeof(struct header) == HEADER_BYTES, "the header is copied to and from the wire as it is");
 
-enum { VSOCK_PORT = 1024, DIAL_TIMEOUT_MS = 30000 };
+enum { VSOCK_PORT = 1024, DIAL_TIMEOUT_MS = 30000, DIRECT_READ_BYTES = 4096 };
 
 static pthread_mutex_t lock;
 static int channel = -1;
@@ -28,7 +28,7 @@ static int dial_vsock(void) {
   const uint64_t buffer = 8 << 20;
   setsockopt(channel, AF_VSOCK, SO_VM_SOCKETS_BUFFER_MAX_SIZE, &buffer, sizeof buffer);
   setsockopt(channel, AF_VSOCK, SO_VM_SOCKETS_BUFFER_SIZE, &buffer, sizeof buffer);
-  max_write = 16384;
+  max_write = 32768;
   /* The kernel's default of 2 s is too short for a loaded host. */
   const int64_t patience[2] = {DIAL_TIMEOUT_MS / 1000, 0};
   setsockopt(channel, AF_VSOCK, SO_VM_SOCKETS_CONNECT_TIMEOUT_OLD, patience, sizeof patience);
@@ -72,13 +72,18 @@ void transport_hold(void) { pthread_mutex_lock(&lock); }
 void transport_release(void) { pthread_mutex_unlock(&lock); }
 
 bool transport_read(void *data, size_t size) {
-  static uint8_t buffer[65536];
+  static uint8_t buffer[DIRECT_READ_BYTES];
   static size_t start, end;
   for (size_t done = 0; done < size;) {
     if (start == end) {
-      ssize_t got = read(channel, buffer, sizeof buffer);
+      bool is_direct = data && size - done >= DIRECT_READ_BYTES;
+      ssize_t got = is_direct ? read(channel, (uint8_t *)data + done, size - done) : read(channel, buffer, sizeof buffer);
       if (got < 0 && errno == EINTR) continue;
       if (got <= 0) return false;
+      if (is_direct) {
+        done += (size_t)got;
+        continue;
+      }
       start = 0;
       end = (size_t)got;
     }
@@ -90,18 +95,48 @@ bool transport_read(void *data, size_t size) {
   return true;
 }
 
-void transport_send(enum frame_type type, uint32_t stream, uint8_t kind, const void *data, size_t size) {
-  static uint8_t frame[HEADER_BYTES + MAX_CHUNK_BYTES];
-  struct header header = {(uint32_t)size, stream, (uint8_t)type, kind, 0};
-  pthread_mutex_lock(&lock);
-  memcpy(frame, &header, HEADER_BYTES);
-  if (size > 0) memcpy(frame + HEADER_BYTES, data, size);
-  for (size_t done = 0, total = HEADER_BYTES + size; done < total;) {
-    ssize_t written = write(channel, frame + done, total - done < max_write ? total - done : max_write);
+static void write_frames(const uint8_t *frames, size_t total) {
+  for (size_t done = 0; done < total;) {
+    ssize_t written = write(channel, frames + done, total - done < max_write ? total - done : max_write);
     if (written > 0) done += (size_t)written;
     /* Half a frame would end the channel, so wait out a shortage of memory. The reader notices any other fault. */
     else if (errno == ENOMEM || errno == EINTR) sleep_ms(1);
     else break;
   }
+}
+
+static _Thread_local struct batch *batch;
+
+void transport_flush(void) {
+  if (!batch || batch->size == 0) return;
+  pthread_mutex_lock(&lock);
+  write_frames(batch->frames, batch->size);
+  pthread_mutex_unlock(&lock);
+  batch->size = 0;
+}
+
+void transport_gather(struct batch *into) {
+  if (into == batch) return;
+  transport_flush();
+  batch = into;
+  if (into) into->size = 0;
+}
+
+static size_t put_frame(uint8_t *frame, struct header header, const void *data) {
+  memcpy(frame, &header, HEADER_BYTES);
+  if (header.size > 0) memcpy(frame + HEADER_BYTES, data, header.size);
+  return HEADER_BYTES + header.size;
+}
+
+void transport_send(enum frame_type type, uint32_t stream, uint8_t kind, const void *data, size_t size) {
+  static uint8_t frame[HEADER_BYTES + MAX_CHUNK_BYTES];
+  struct header header = {(uint32_t)size, stream, (uint8_t)type, kind, 0};
+  if (batch && HEADER_BYTES + size <= sizeof batch->frames - batch->size) {
+    batch->size += put_frame(batch->frames + batch->size, header, data);
+    return;
+  }
+  transport_flush();
+  pthread_mutex_lock(&lock);
+  write_frames(frame, put_frame(frame, header, data));
   pthread_mutex_unlock(&lock);
 }

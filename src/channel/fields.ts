@@ -64,32 +64,34 @@ type Item = number | boolean | string | Buffer;
 export type Fields = { readonly [N in Name]?: Values[(typeof FIELDS)[N][1]] };
 
 const HEAD_BYTES = 5;
-const NUL = Buffer.alloc(1);
+const NUMBER_BYTES = 8;
 const BY_TAG = new Map<number, { name: string; type: keyof Values }>(
   Object.entries(FIELDS).map(([name, [tag, type]]) => [tag, { name, type }]),
 );
 
 export function encodeFields(fields: Fields): Buffer {
-  const parts: Buffer[] = [];
-  for (const [name, value] of Object.entries(fields) as [Name, Item | Item[] | undefined][]) {
+  const items: [tag: number, item: Item, length: number][] = [];
+  let size = 0;
+  for (const name of Object.keys(fields) as Name[]) {
+    const value = fields[name] as Item | Item[] | undefined;
     if (value === undefined) continue;
-    for (const item of Array.isArray(value) ? value : [value]) {
-      const bytes = encodeItem(item);
-      const head = Buffer.allocUnsafe(HEAD_BYTES);
-      head.writeUInt8(FIELDS[name][0]);
-      head.writeUInt32LE(bytes.length, 1);
-      parts.push(head, bytes);
+    for (const each of Array.isArray(value) ? value : [value]) {
+      const item = typeof each === "string" ? pathToBytes(`${each}\0`) : each;
+      const length = typeof item === "object" ? item.length : NUMBER_BYTES;
+      items.push([FIELDS[name][0], item, length]);
+      size += HEAD_BYTES + length;
     }
   }
-  return Buffer.concat(parts);
-}
-
-function encodeItem(item: Item): Buffer {
-  if (typeof item === "string") return Buffer.concat([pathToBytes(item), NUL]);
-  if (typeof item === "object") return item;
-  const bytes = Buffer.allocUnsafe(8);
-  bytes.writeBigInt64LE(BigInt(item));
-  return bytes;
+  const message = Buffer.allocUnsafe(size);
+  let at = 0;
+  for (const [tag, item, length] of items) {
+    message[at] = tag;
+    at = message.writeUInt32LE(length, at + 1);
+    if (typeof item === "object") message.set(item, at);
+    else message.writeBigInt64LE(BigInt(item), at);
+    at += length;
+  }
+  return message;
 }
 
 export function decodeFields(bytes: Buffer): Fields {
@@ -117,7 +119,7 @@ function decodeItem(type: keyof Values, message: Buffer, start: number, end: num
     }
     return bytesToPath(message.subarray(start, end - 1));
   }
-  if (end - start !== 8) throw new ProtocolError(`A number field has ${end - start} bytes.`);
+  if (end - start !== NUMBER_BYTES) throw new ProtocolError(`A number field has ${end - start} bytes.`);
   const number = message.readInt32LE(start + 4) * 2 ** 32 + message.readUInt32LE(start);
   if (type === "flag") return number !== 0;
   // Past these a number is rounded, perhaps to one that cannot be encoded again.

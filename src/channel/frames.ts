@@ -36,12 +36,21 @@ export interface Frame {
 }
 
 export function encodeFrame(type: number, stream: number, kind: number, payload: Uint8Array): Buffer {
-  const frame = Buffer.allocUnsafe(HEADER_BYTES + payload.length);
-  frame.writeUInt32LE(payload.length, 0);
-  frame.writeUInt32LE(stream, 4);
-  frame.writeUInt32LE(type | (kind << 8), 8);
+  const frame = withHeader(HEADER_BYTES + payload.length, type, stream, kind, payload.length);
   frame.set(payload, HEADER_BYTES);
   return frame;
+}
+
+export function encodeHeader(type: number, stream: number, kind: number, size: number): Buffer {
+  return withHeader(HEADER_BYTES, type, stream, kind, size);
+}
+
+function withHeader(room: number, type: number, stream: number, kind: number, size: number): Buffer {
+  const bytes = Buffer.allocUnsafe(room);
+  bytes.writeUInt32LE(size, 0);
+  bytes.writeUInt32LE(stream, 4);
+  bytes.writeUInt32LE(type | (kind << 8), 8);
+  return bytes;
 }
 
 /** Cuts a byte stream into frames. It holds at most one frame, and checks its size before making room for it. */

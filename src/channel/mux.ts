@@ -8,9 +8,11 @@ import { Wakeup } from "../wakeup.ts";
 import type { FailureCodec } from "./failure.ts";
 import {
   encodeFrame,
+  encodeHeader,
   type Frame,
   FrameDecoder,
   FrameType,
+  HEADER_BYTES,
   MAX_CHUNK_BYTES,
   MAX_OPEN_BYTES,
   MESSAGE_COST,
@@ -29,6 +31,8 @@ const MAX_UNREAD_FRAMES = 100_000;
 /** The same for an untrusted client. A guest can be the client of many multiplexers, one for each use of a peer. */
 const MAX_UNREAD_BY_CLIENT = 16_384;
 const CONGESTION_BYTES = 256 * 1024;
+/** Below this, bytes cost less to copy than to write as a piece of their own. */
+const SMALL_BYTES = 4096;
 const REFUSAL = new LimitExceededError("No more streams are accepted.");
 
 export interface MuxOptions {
@@ -65,6 +69,7 @@ export class Mux {
   #serving = 0;
   #nextId: number;
   #batch: Uint8Array[] = [];
+  #batchFrames = 0;
   #isHeld = false;
   #unsentBytes = 0;
   #unsentFrames = 0;
@@ -213,27 +218,33 @@ export class Mux {
     );
   }
 
-  #write(type: number, stream: number, kind: number, payload: Uint8Array): void {
+  #write(type: number, stream: number, kind: number, payload: Uint8Array, isLasting = false): void {
     if (++this.#unsentFrames > this.#maxUnsentFrames) this.destroy(new ProtocolError("The peer stopped reading."));
     if (this.#lost) return;
     // One write per turn of the loop: it saves system calls, and libkrun's vsock can reset on a flood of tiny packets.
     if (this.#batch.length === 0) setImmediate(() => this.#writeBatch());
-    const frame = encodeFrame(type, stream, kind, payload);
-    this.#batch.push(frame);
-    this.#unsentBytes += frame.length;
+    if (isLasting && payload.length > SMALL_BYTES)
+      this.#batch.push(encodeHeader(type, stream, kind, payload.length), payload);
+    else this.#batch.push(encodeFrame(type, stream, kind, payload));
+    this.#batchFrames++;
+    this.#unsentBytes += HEADER_BYTES + payload.length;
   }
 
   #writeBatch(): void {
     if (this.#isHeld) return;
     const parts = this.#batch;
+    const frames = this.#batchFrames;
     this.#batch = [];
-    if (this.#lost) return;
+    this.#batchFrames = 0;
+    if (this.#lost || frames === 0) return;
     const bytes = parts.reduce((total, part) => total + part.length, 0);
     const written = () => {
       this.#unsentBytes -= bytes;
-      this.#unsentFrames -= parts.length;
+      this.#unsentFrames -= frames;
       this.#drained.wake();
     };
+    if (bytes <= SMALL_BYTES)
+      return void this.#transport.write(frames === 1 ? parts[0] : Buffer.concat(parts, bytes), written);
     this.#transport.cork();
     for (const [index, part] of parts.entries())
       this.#transport.write(part, index === parts.length - 1 ? written : undefined);

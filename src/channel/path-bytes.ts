@@ -21,7 +21,7 @@ export function bytesToPath(bytes: Buffer): string {
 }
 
 export function pathToBytes(path: string): Buffer {
+  if (!ESCAPE.test(path)) return Buffer.from(path);
   const parts = path.split(ESCAPE);
-  if (parts.length === 1) return Buffer.from(path);
   return Buffer.concat(parts.map((part, i) => (i % 2 ? Buffer.of(part.charCodeAt(0) - 0xdc00) : Buffer.from(part))));
 }

@@ -7,7 +7,7 @@ import type { Stream } from "./stream.ts";
 export async function forward(from: Stream, to: Stream, pace?: (bytes: number) => unknown): Promise<void> {
   for await (const { kind, payload } of from) {
     if (pace) await pace(payload.length);
-    await to.send(kind, payload);
+    await to.send(kind, payload, true);
   }
   if (from.peerEnded) await to.end();
 }

@@ -25,7 +25,7 @@ export const Service = {
   sync: 10,
   /** time (the grace) → empty once the processes are gone. It closes once the disks are clean. */
   shutdown: 11,
-  /** argv, env, path, user, rlimits (resource, soft, hard), stdin, rows and cols (a terminal) → pid */
+  /** argv, env, path, user, rlimits (resource, soft, hard), stdin, rows and cols (a terminal), time (how long its frames may wait) → pid */
   exec: 12,
   /** addresses (the guest's, the mirror and the gateway, for IPv4 and perhaps IPv6) */
   network: 13,

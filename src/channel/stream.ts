@@ -17,7 +17,7 @@ export interface Message {
 /** A stream's view of its multiplexer. */
 export interface Link {
   readonly failures: FailureCodec;
-  write(type: number, stream: number, kind: number, payload: Uint8Array): void;
+  write(type: number, stream: number, kind: number, payload: Uint8Array, isLasting?: boolean): void;
   /** While the transport is full, a promise for when it has drained. */
   congestion(): Promise<void> | undefined;
   forget(stream: number): void;
@@ -110,10 +110,10 @@ export class Stream {
 
   /**
    * Sends once there is credit, in chunks if the payload is long, and in the order of the calls.
-   * Resolves to false if the stream closed first.
+   * Resolves to false if the stream closed first. The payload is copied, unless it `isLasting`: nobody will change it.
    */
-  send(kind: number, payload: Uint8Array): Promise<boolean> {
-    const sent = this.#sending.then(() => this.#sendNow(kind, payload));
+  send(kind: number, payload: Uint8Array, isLasting = false): Promise<boolean> {
+    const sent = this.#sending.then(() => this.#sendNow(kind, payload, isLasting));
     this.#sending = sent;
     return sent;
   }
@@ -173,7 +173,7 @@ export class Stream {
     this.close(new LimitExceededError("Too much data is waiting to be read."));
   }
 
-  async #sendNow(kind: number, payload: Uint8Array): Promise<boolean> {
+  async #sendNow(kind: number, payload: Uint8Array, isLasting: boolean): Promise<boolean> {
     for (let offset = 0; !this.#isClosed; ) {
       const chunk = payload.subarray(offset, offset + MAX_CHUNK_BYTES);
       const cost = chunk.length + MESSAGE_COST;
@@ -183,8 +183,9 @@ export class Stream {
         continue;
       }
       this.#credit -= cost;
-      this.#write(FrameType.data, kind, chunk);
       offset += chunk.length;
+      // The last chunk cannot go until the peer has read all but a window's worth.
+      this.#write(FrameType.data, kind, chunk, isLasting || payload.length - offset >= WINDOW_BYTES);
       if (offset === payload.length) return true;
     }
     return false;
@@ -200,7 +201,7 @@ export class Stream {
     this.#write(FrameType.credit, 0, credit);
   }
 
-  #write(type: number, kind: number, payload: Uint8Array): void {
-    if (!this.#isClosed) this.#link.write(type, this.id, kind, payload);
+  #write(type: number, kind: number, payload: Uint8Array, isLasting?: boolean): void {
+    if (!this.#isClosed) this.#link.write(type, this.id, kind, payload, isLasting);
   }
 }

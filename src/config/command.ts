@@ -45,4 +45,7 @@ export const commandSchema = v.strictObject({
   background: v.optional(v.boolean(), false),
 });
 
-export type CommandRequest = v.InferOutput<typeof commandSchema>;
+export type CommandRequest = v.InferOutput<typeof commandSchema> & {
+  /** Its caller looks at nothing before the end, so the news of its start can wait a moment and travel with the rest. */
+  readonly isCollected?: boolean;
+};

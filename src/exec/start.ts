@@ -14,7 +14,7 @@ export async function runCommand(connection: Connection, spec: CommandSpec): Pro
   if (spec.request.stdin && !spec.input) {
     throw new InvalidConfigError("stdinPipe() needs a handle to write with. Use execStreamWith(), or stdinBytes().");
   }
-  return (await startCommand(connection, spec)).collect();
+  return (await startCommand(connection, { ...spec, request: { ...spec.request, isCollected: true } })).collect();
 }
 
 export async function startCommand(connection: Connection, spec: CommandSpec): Promise<ExecHandle> {

@@ -26,7 +26,7 @@ export function guestSocket(stream: Stream, limits: Limits): Duplex {
   }
   async function send(chunk: Buffer): Promise<void> {
     await limits.pace("ingress", chunk.length);
-    await stream.send(Kind.bytes, chunk);
+    await stream.send(Kind.bytes, chunk, true);
   }
   const socket = new Duplex({
     read: () =>

@@ -36,9 +36,20 @@ function run(sql: string, ...values: unknown[]): void {
   });
 }
 
-export function insertCommand(sandboxId: string, id: string, argv: readonly string[], pid: number): void {
-  const sql = "INSERT INTO commands (sandbox_id, id, argv, pid, background, started_at) VALUES (?, ?, ?, ?, 0, ?)";
-  run(sql, sandboxId, id, JSON.stringify(shorten(argv)), pid, Date.now());
+export interface NewCommand {
+  readonly id: string;
+  readonly argv: readonly string[];
+  readonly pid: number;
+  readonly startedAt: number;
+  /** If it has ended already. */
+  readonly exit?: CommandExit;
+}
+
+export function insertCommand(sandboxId: string, { id, argv, pid, startedAt, exit }: NewCommand): void {
+  const sql = `INSERT INTO commands (sandbox_id, id, argv, pid, background, started_at, ended_at, exit)
+               VALUES (?, ?, ?, ?, 0, ?, ?, ?)`;
+  const ending = exit ? [Date.now(), JSON.stringify(exit)] : [null, null];
+  run(sql, sandboxId, id, JSON.stringify(shorten(argv)), pid, startedAt, ...ending);
 }
 
 function shorten(argv: readonly string[]): string[] {

@@ -20,6 +20,7 @@ const OPERATIONS: Record<number, FileEvent["operation"]> = {
 };
 
 export async function approveCommand(hooks: Hooks, request: CommandRequest): Promise<CommandRequest> {
+  if (!hooks.has("exec")) return request;
   const { cmd, args, env, cwd, user, timeout } = request;
   const approved = await hooks.approve(
     "exec",

@@ -110,7 +110,7 @@ export class Command {
         if (payload.length === 0) continue;
         const source = kind === Kind.stderr ? "stderr" : "stdout";
         this.#log(source, payload);
-        if (await this.#foreground?.send(Kind[source], payload)) continue;
+        if (await this.#foreground?.send(Kind[source], payload, true)) continue;
         this.spool?.append(source, payload);
       }
       if (!this.exit) throw new ProtocolError("The guest ended a command without saying how it exited.");
@@ -130,7 +130,7 @@ export class Command {
 
   async #feed(client: Stream): Promise<void> {
     for await (const { payload } of client) {
-      if (this.takesInput) await this.#guest.send(Kind.bytes, payload);
+      if (this.takesInput) await this.#guest.send(Kind.bytes, payload, true);
     }
     if (!client.peerEnded || !this.takesInput) return;
     this.takesInput = false;

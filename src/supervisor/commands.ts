@@ -24,6 +24,10 @@ import type { SavedRun } from "./saved-run.ts";
 
 export const MAX_KEPT_SPOOLS = 64;
 const WARM_UP_PATIENCE_MS = 10_000;
+/** A timeout counts from the news of the start, so that waits for at most a hundredth of it. */
+const GATHER_MS = 100;
+const IDS_PER_DRAW = 256;
+const ID_BYTES = 6;
 const COMMANDS_PER_TRIM = 256;
 const DEFAULT_RLIMITS: Rlimits = { nofile: { soft: 65536, hard: 1048576 } };
 
@@ -143,13 +147,14 @@ export class Commands {
 
   async #launch(client: Stream, request: CommandRequest): Promise<Live> {
     const argv = [request.cmd, ...request.args];
+    const startedAt = Date.now();
     const guest = this.#context.agent.open(Service.exec, this.#fieldsOf(request));
     const { stdin, timeout, background } = request;
     const shape = { stream: guest.id, argv, stdin, tty: Boolean(request.tty), timeout };
     const command = this.#commandOn(guest, shape);
     const pid = await command.started(timeout);
     const saved = { ...shape, pid };
-    const started = this.#record(command, saved, background);
+    const started = this.#record(command, saved, background, startedAt);
     void client.send(Kind.reply, toJson(started));
     if (background) command.moveToBackground();
     else command.keepInForeground(client);
@@ -159,18 +164,24 @@ export class Commands {
 
   #commandOn(guest: Stream, { stdin, tty }: Pick<SavedCommand, "stdin" | "tty">): Command {
     const { sandboxId, journal } = this.#context;
-    return new Command(randomBytes(6).toString("hex"), guest, { sandboxId, journal, stdin, terminal: tty });
+    return new Command(newId(), guest, { sandboxId, journal, stdin, terminal: tty });
   }
 
-  #record({ id }: Command, { argv, pid, stdin, tty }: SavedCommand, background: boolean): Started {
+  #record(
+    { id, exit }: Command,
+    { argv, pid, stdin, tty }: SavedCommand,
+    background: boolean,
+    startedAt = Date.now(),
+  ): Started {
     const { sandboxId, journal } = this.#context;
     journal.say("debug", `Command ${id} started as process ${pid}.`);
-    journal.attempt("record a command", () => insertCommand(sandboxId, id, argv, pid));
+    journal.attempt("record a command", () => insertCommand(sandboxId, { id, argv, pid, startedAt, exit }));
     return { id, pid, program: (argv[0] ?? "").slice(0, 200), background, stdin, tty };
   }
 
   #run(command: Command, started: Started, saved: SavedCommand): Live {
-    const done = command.run(saved.timeout).finally(() => this.#retire(command, started));
+    const isExitRecorded = command.exit !== undefined;
+    const done = command.run(saved.timeout).finally(() => this.#retire(command, started, isExitRecorded));
     const live = { command, started, done, saved, since: performance.now() };
     this.#live.set(command.id, live);
     return live;
@@ -187,6 +198,7 @@ export class Commands {
     for (const [name, folder] of this.#context.searchPaths) env[name] = env[name] ? `${env[name]}:${folder}` : folder;
     const limits = { ...DEFAULT_RLIMITS, ...this.#context.rlimits, ...request.rlimits };
     const cwd = request.cwd ?? defaults.workdir;
+    const isGathered = request.isCollected && !request.stdin && !request.background;
     return encodeFields({
       argv: [request.cmd, ...request.args],
       env: Object.entries(env).map(([name, value]) => `${name}=${value}`),
@@ -196,19 +208,21 @@ export class Commands {
         limits[name] ? [number, limits[name].soft, limits[name].hard] : [],
       ),
       stdin: request.stdin,
+      time: isGathered ? Math.floor(Math.min(GATHER_MS, (request.timeout ?? Infinity) / 100)) : undefined,
       ...request.tty,
     });
   }
 
-  #retire(command: Command, { id, program: cmd }: Started): void {
+  #retire(command: Command, { id, program: cmd }: Started, isExitRecorded: boolean): void {
     const { sandboxId, journal, hooks } = this.#context;
-    if (command.exit) void hooks.tell("exit", { id, cmd, code: command.exit.code, timedOut: command.exit.timedOut });
+    if (command.exit && hooks.has("exit"))
+      void hooks.tell("exit", { id, cmd, code: command.exit.code, timedOut: command.exit.timedOut });
     this.#live.delete(command.id);
     command.spool?.close();
     if (command.exit?.outOfMemory)
       journal.say("warn", `The guest ran out of memory and killed a process of command ${command.id}.`);
     journal.attempt("record a command", () => {
-      endCommand(command.id, command.exit);
+      if (!isExitRecorded) endCommand(command.id, command.exit);
       if (this.#count++ % COMMANDS_PER_TRIM === 0) trimHistory(sandboxId);
     });
     if (command.spool) journal.attempt("remove old command output", () => this.#pruneSpools());
@@ -240,4 +254,14 @@ export class Commands {
       if (!(await client.send(record.source === "stderr" ? Kind.stderr : Kind.stdout, record.data))) return;
     }
   }
+}
+
+let spareIds = Buffer.alloc(0);
+
+/** Drawing randomness costs a short command a few percent of its time. */
+function newId(): string {
+  if (spareIds.length === 0) spareIds = randomBytes(ID_BYTES * IDS_PER_DRAW);
+  const id = spareIds.toString("hex", 0, ID_BYTES);
+  spareIds = spareIds.subarray(ID_BYTES);
+  return id;
 }

@@ -143,6 +143,8 @@ bool transport_read(void *data, size_t size) {
   return true;
 }
 
+void transport_flush(void) {}
+
 void transport_send(enum frame_type type, uint32_t stream, uint8_t kind, const void *data, size_t size) {
   (void)type, (void)stream, (void)kind, (void)data;
   assert(size <= MAX_CHUNK_BYTES);

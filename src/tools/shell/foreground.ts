@@ -59,7 +59,7 @@ export class Foreground {
     let status = KILLED;
     try {
       signal.throwIfAborted();
-      insertCommand(this.#sandbox.id, id, argv, shell.handle.pid);
+      insertCommand(this.#sandbox.id, { id, argv, pid: shell.handle.pid, startedAt: Date.now() });
       const stays = !UNSAVED_STATE.test(argv[2]);
       const reply = await shell.ask(requestOf(code, stays), output, MAX_REPLY_BYTES);
       if (reply === undefined) status = await shell.handle.wait();

@@ -72,7 +72,7 @@ test("a log and a history drop their oldest, and kv refuses more", async () => {
   transaction((db) => {
     const insert = db.prepare("INSERT INTO kv (sandbox_id, key, value) VALUES (?, ?, '0')");
     for (let n = 0; n <= 10_000; n++) {
-      insertCommand(id, String(n), [n === 1 ? "a".repeat(MIB) : "a"], 1);
+      insertCommand(id, { id: String(n), argv: [n === 1 ? "a".repeat(MIB) : "a"], pid: 1, startedAt: 0 });
       endCommand(String(n));
       if (n > 0) insert.run(id, String(n));
     }
