@@ -48,18 +48,27 @@ int serve_hush(struct stream *stream, struct fields request) {
   return 0;
 }
 
-static atomic_bool is_awake;
+static atomic_int wakings;
 
-static void *end_unless_woken(void *patience_ms) {
-  sleep_ms((int)(intptr_t)patience_ms);
-  if (!is_awake) reboot(RB_AUTOBOOT);
+struct doze {
+  int wakings, patience_ms;
+};
+
+static void *end_unless_woken(void *argument) {
+  struct doze *doze = argument;
+  sleep_ms(doze->patience_ms);
+  if (wakings == doze->wakings) reboot(RB_AUTOBOOT);
+  free(doze);
   return NULL;
 }
 
 /* A restored guest is never told of a channel that closed before it ran, and would outlive its supervisor for good. */
 int serve_doze(struct stream *stream, struct fields request) {
   (void)stream;
-  return start_thread(end_unless_woken, (void *)(intptr_t)fields_number(request, FIELD_TIME, 0));
+  struct doze *doze = malloc(sizeof *doze);
+  if (!doze) return ENOMEM;
+  *doze = (struct doze){wakings, (int)fields_number(request, FIELD_TIME, 0)};
+  return start_thread(end_unless_woken, doze);
 }
 
 static int reseed(struct fields request) {
@@ -77,7 +86,7 @@ static int reseed(struct fields request) {
 }
 
 int serve_wake(struct stream *stream, struct fields request) {
-  is_awake = true;
+  wakings++;
   int error = reseed(request);
   if (error) return stream_finish(stream, error, "randomness");
   const char *hostname = fields_text(request, FIELD_NAME);

@@ -1,4 +1,5 @@
 // Bundles each entry point into dist/. The chunks stay beside the entries, as src/package-files.ts expects.
+import { isAscii } from "node:buffer";
 import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
@@ -38,9 +39,16 @@ await Promise.all([
     ...common,
     entryPoints: { supervisor: "src/supervisor/loader.ts", "supervisor-main": "src/supervisor/main.ts" },
     format: "cjs",
+    // Without its comments it is ASCII, which the loader reads at no cost.
+    minifyWhitespace: true,
+    lineLimit: 200,
+    legalComments: "none",
+    keepNames: false,
     outExtension: { ".js": ".cjs" },
     supported: { "dynamic-import": false },
     define: { "import.meta.url": "bundleUrl" },
     banner: { js: '"use strict"; const bundleUrl = require("node:url").pathToFileURL(__filename).href;' },
   }),
 ]);
+
+if (!isAscii(readFileSync(`${dist}/supervisor-main.cjs`))) throw new Error("The supervisor's bundle is not ASCII.");

@@ -10,8 +10,6 @@ import { pluginsSchema } from "./plugins.ts";
 import { cpuCount, memorySize, rootDiskSize } from "./resources.ts";
 import { mountSchema, patchSchema, rootSchema, sourceSchema } from "./storage.ts";
 
-export { rootDiskSize };
-
 const MAX_MOUNTS = 64;
 const MAX_PATCHES = 1024;
 

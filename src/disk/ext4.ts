@@ -40,12 +40,12 @@ interface Filesystem extends Geometry {
 }
 
 /** Makes a new file of `sizeBytes` at `path`. A file that is already there is an error, and is left alone. */
-export async function createExt4(path: string, sizeBytes: number): Promise<void> {
+export async function createExt4(path: string, sizeBytes: number, { sync = true } = {}): Promise<void> {
   if (!Number.isInteger(sizeBytes) || sizeBytes < MIN_EXT4_BYTES || sizeBytes > MAX_EXT4_BYTES) {
     throw new InvalidConfigError(`An ext4 disk must be from 16 MiB to 8 TiB, not ${sizeBytes} bytes.`);
   }
   const fs = { ...planExt4(sizeBytes), uuid: randomBytes(16), now: Math.floor(Date.now() / 1000) };
-  await writePieces(path, sizeBytes, [...groupPieces(fs), ...contentPieces(fs)]);
+  await writePieces(path, sizeBytes, [...groupPieces(fs), ...contentPieces(fs)], { sync });
 }
 
 function at(block: number, bytes: Buffer, offset = 0): Piece {

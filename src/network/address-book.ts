@@ -33,6 +33,12 @@ export class AddressBook {
   readonly #standIns = new Map<string, string>();
   #own = { addresses: new Set<string>(), time: Number.NEGATIVE_INFINITY };
 
+  /** For the agent's `network` service. */
+  get guestAddresses(): string[] {
+    const families = this.hasIpv6 ? [GUEST_IPV4, GUEST_IPV6] : [GUEST_IPV4];
+    return families.flatMap(({ guest, mirror, gateway }) => [guest, mirror, gateway]);
+  }
+
   /** The host has an IPv6 address that could reach beyond its own link. */
   get hasIpv6(): boolean {
     return [...this.#ownAddresses()].some((own) => own.includes(":") && !/^(::1$|fe[89ab])/.test(own));

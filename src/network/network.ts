@@ -8,7 +8,7 @@ import type { Opener } from "../channel/request.ts";
 import { Service } from "../channel/services.ts";
 import type { Stream } from "../channel/stream.ts";
 import type { NetworkConfig, PublishedPort } from "../config/network.ts";
-import { AddressBook, GUEST_IPV4, GUEST_IPV6 } from "./address-book.ts";
+import { AddressBook } from "./address-book.ts";
 import { canonicalAddress } from "./addresses.ts";
 import type { NetworkContext } from "./context.ts";
 import { dialer } from "./dial.ts";
@@ -66,12 +66,6 @@ export class Network {
         return { [Symbol.dispose]: () => void this.#watchers.delete(check) };
       },
     };
-  }
-
-  /** For the agent's `network` service. */
-  get guestAddresses(): string[] {
-    const families = this.context.book.hasIpv6 ? [GUEST_IPV4, GUEST_IPV6] : [GUEST_IPV4];
-    return families.flatMap(({ guest, mirror, gateway }) => [guest, mirror, gateway]);
   }
 
   get ports(): PublishedPort[] {

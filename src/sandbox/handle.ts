@@ -1,5 +1,6 @@
 import { parse, type Size } from "../config/parse.ts";
-import { rootDiskSize, type SandboxConfig } from "../config/sandbox.ts";
+import { rootDiskSize } from "../config/resources.ts";
+import type { SandboxConfig } from "../config/sandbox.ts";
 import { InvalidConfigError } from "../errors.ts";
 import type { ForkOptions } from "../snapshot/options.ts";
 import { ownIdentity } from "../store/processes.ts";

@@ -25,6 +25,7 @@ import { Attachments } from "./attachments.ts";
 import { type Callbacks, Connection } from "./connection.ts";
 import { commandDefaults } from "./defaults.ts";
 import { planMount, planRoot } from "./plan.ts";
+import { planPriming } from "./priming.ts";
 
 /** A socket's path may be 103 bytes long on macOS, and the longest name in a run folder needs the rest. */
 const MAX_RUN_FOLDER_BYTES = 80;
@@ -78,7 +79,7 @@ async function handOver(held: SandboxRow, { engine, image, detached, source, res
     for (const mount of config.mounts) mounts.push(await planMount(id, mount, attachments));
     const locks = attachments.locks.map(({ onDisk }, index) => ({ fd: CREATOR_FD + 1 + index, onDisk }));
     const defaults = commandDefaults(config, image?.config);
-    const runFolder = newRunFolder();
+    const priming = image && root.upper?.isBlank ? planPriming(engine, config, image) : undefined;
     const plan: BootPlan = {
       id,
       detached,
@@ -90,9 +91,11 @@ async function handOver(held: SandboxRow, { engine, image, detached, source, res
       secretValues,
       source,
       resume,
+      priming,
       locks,
     };
 
+    const runFolder = newRunFolder();
     // Recorded before it is made, so that recovery finds it.
     row = updateSandbox(id, ownIdentity(), { run_folder: runFolder }) ?? row;
     mkdirSync(runFolder, { mode: 0o700 });

@@ -60,7 +60,8 @@ async function planUpper(
     // The backing file's name is relative, so that the home can move.
     if (backing)
       await createQcow2Overlay(path, { path: `${ORIGIN_FOLDER}/${backing.name}`, format: "raw", size: bytes });
-    else await createExt4(path, bytes);
+    // The first boot syncs it.
+    else await createExt4(path, bytes, { sync: false });
   }
   // From the manifest, and not from the overlay's header, which an earlier VMM could have rewritten.
   const reads = backing ? [sandboxPath(row.id, ORIGIN_FOLDER, backing.name)] : [];
@@ -68,7 +69,7 @@ async function planUpper(
   const { device } = attachments.attachExt4(disk, `the root disk of sandbox "${row.name}"`);
   if (backing) await growQcow2Overlay(path, bytes);
   else if (statSync(path).size < bytes) truncateSync(path, bytes);
-  return { device, bytes };
+  return { device, bytes, isBlank: !row.complete && !backing };
 }
 
 export async function planMount(sandboxId: string, mount: MountConfig, attachments: Attachments): Promise<MountPlan> {

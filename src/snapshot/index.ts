@@ -1,4 +1,3 @@
-export * from "../bake/index.ts";
 export {
   SnapshotAlreadyExistsError,
   SnapshotIntegrityError,

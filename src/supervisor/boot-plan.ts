@@ -5,6 +5,7 @@ import type { SecretValues } from "../network/secrets/values.ts";
 import type { AuthorityKeys } from "../network/tls/authority.ts";
 import type { SavedVm, VmDisk } from "../vmm/engine.ts";
 import type { EnginePlan } from "../vmm/plan.ts";
+import type { TemplatePlace } from "../vmm/qemu/templates.ts";
 
 export interface GuestDisk {
   readonly kind: "disk";
@@ -25,7 +26,7 @@ export interface HostShare {
 export interface RootPlan {
   readonly base: GuestDisk | HostShare;
   /** The sandbox's own ext4 disk, laid over the base. Without one, the base is written in place. */
-  readonly upper?: { readonly device: string; readonly bytes: number };
+  readonly upper?: { readonly device: string; readonly bytes: number; readonly isBlank: boolean };
 }
 
 export type MountPlan = { readonly guestPath: string; readonly readonly: boolean; readonly noexec: boolean } & (
@@ -57,6 +58,12 @@ export interface ResumePlan {
   readonly authority?: AuthorityKeys;
 }
 
+/** For a first boot on a stored image and a new root disk, which can continue from a template of that image. */
+export interface PrimingPlan extends TemplatePlace {
+  /** The guest's, if the template is to have its network up. */
+  readonly addresses?: readonly string[];
+}
+
 export interface BootPlan {
   readonly id: string;
   readonly detached: boolean;
@@ -66,6 +73,7 @@ export interface BootPlan {
   readonly mounts: readonly MountPlan[];
   readonly defaults: CommandDefaults;
   readonly resume?: ResumePlan;
+  readonly priming?: PrimingPlan;
   readonly secretValues: SecretValues;
   /** A fetched `source()`, to be put in the working folder on the first boot. */
   readonly source?: { readonly kind: "folder" | "tarball"; readonly path: string };

@@ -5,18 +5,21 @@
 import { mkdirSync, readFileSync, renameSync, rm, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Script } from "node:vm";
+import { BOOTED_EVENT } from "./booted.ts";
 
-/** By then the boot is over, and all that it needed has been compiled. */
+/** From the end of the boot. By then all that it and the first commands needed has been compiled. */
 const SAVE_AFTER_MS = 3000;
 
 const [, , cachePath = "", mark = ""] = process.argv;
 const filename = join(__dirname, "supervisor-main.cjs");
-const source = `(function (require, __filename) {${readFileSync(filename, "utf8")}\n})`;
+const source = `(function (require, __filename) {${readFileSync(filename, "latin1")}\n})`;
 const cachedData = readCache();
 const script = new Script(source, { filename, cachedData });
 if (!cachedData || script.cachedDataRejected) {
-  process.once("exit", writeCache);
-  setTimeout(writeCache, SAVE_AFTER_MS).unref();
+  process.once(BOOTED_EVENT, () => {
+    process.once("exit", writeCache);
+    setTimeout(writeCache, SAVE_AFTER_MS).unref();
+  });
 }
 script.runInThisContext()(require, filename);
 

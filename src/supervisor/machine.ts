@@ -50,6 +50,11 @@ export class Machine {
     this.vm.signal("SIGKILL");
   }
 
+  async end(): Promise<void> {
+    this.kill();
+    await this.ended;
+  }
+
   /** The last lines of the console and of the VMM's own output, to end an error message with. */
   lastWords(): string {
     const quote = (title: string, tail: string) => {
@@ -80,7 +85,7 @@ export class Machine {
       const detail = breach
         ? `The guest broke the channel's rules: ${breach.message}`
         : "The guest closed its channel.";
-      const end = () => this.#end({ status: "crashed", reason: "protocol-error", detail });
+      const end = () => this.#endFor({ status: "crashed", reason: "protocol-error", detail });
       if (breach) end();
       else void this.vm.exited.then(after(CHANNEL_LOSS_GRACE_MS, end));
     });
@@ -92,7 +97,7 @@ export class Machine {
     );
   }
 
-  #end(cause: Cause): void {
+  #endFor(cause: Cause): void {
     this.#fault ??= cause;
     this.kill();
   }
@@ -106,7 +111,7 @@ export class Machine {
       this.#panic ??= /Kernel panic - not syncing: ([^\r\n]{0,200})[\r\n]/.exec(text)?.[1];
       // With no ACPI the kernel cannot cut the power, and would sit there for good.
       if (/reboot: (System halted|Power down|Power off not available)/.test(text)) {
-        this.#end({ status: "stopped", reason: "guest-exit", detail: "The guest powered itself off." });
+        this.#endFor({ status: "stopped", reason: "guest-exit", detail: "The guest powered itself off." });
       }
     });
   }

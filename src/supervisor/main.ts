@@ -16,6 +16,7 @@ import { findSandbox, updateSandbox } from "../store/sandboxes.ts";
 import { within } from "../time.ts";
 import { Wakeup } from "../wakeup.ts";
 import type { BootPlan } from "./boot-plan.ts";
+import { BOOTED_EVENT } from "./booted.ts";
 import { jumpDetector } from "./clock.ts";
 import { Journal } from "./journal.ts";
 import { CREATOR_FD, type Greeting, SOCKET_NAME, SupervisorService, supervisorFailures, toJson } from "./protocol.ts";
@@ -77,12 +78,12 @@ async function boot(plan: BootPlan): Promise<Greeting> {
   };
   const spec = { cpus, memoryMib: memory, disks: plan.disks, runFolder, heldFds, saved: plan.resume?.vm };
   const resumption = plan.resume && (await loadResumption(plan.resume.run));
-  const [machine, { Supervisor }] = await Promise.all([
-    startMachine(plan.engine, spec, { journal, onSpawn, onChannel: (agent) => resumption?.attach(agent) }),
+  const [started, { Supervisor }] = await Promise.all([
+    startMachine(spec, { plan, journal, onSpawn, onChannel: (agent) => resumption?.attach(agent) }),
     // It loads while the VM starts, and not before that is recorded.
     spawned.wait().then(() => import("./supervisor.ts")),
   ]);
-  const running = new Supervisor(row, plan, { machine, journal, creator, resumption });
+  const running = new Supervisor(row, plan, { ...started, journal, creator, resumption });
   supervisor = running;
   void running.ended.then((ending) => leave(toJson(ending)));
   // As at the host's shutdown.
@@ -94,6 +95,7 @@ async function boot(plan: BootPlan): Promise<Greeting> {
   tick(running, runFolder);
   const [greeting] = await Promise.all([greet(running), listen(runFolder)]);
   isAttached = !plan.detached;
+  (process as NodeJS.EventEmitter).emit(BOOTED_EVENT);
   return greeting;
 }
 

@@ -1,5 +1,6 @@
 /** Answers the streams that a client opens. */
 import { relay } from "../channel/pipes.ts";
+import { signalOf } from "../channel/reading.ts";
 import { ask } from "../channel/request.ts";
 import { isFileService, Kind, Service } from "../channel/services.ts";
 import type { Stream } from "../channel/stream.ts";
@@ -93,11 +94,7 @@ function callsOf(supervisor: Supervisor, stream: Stream): Handlers {
     updateNetworkPolicy: ({ policy }) => supervisor.updateNetworkPolicy(policy),
     updateSecret: ({ name, value }) => supervisor.network.context.vault.update(name, value),
     moveToBackground: async ({ id }) => (await supervisor.guest).commands.moveToBackground(id),
-    awaitLogGrowth({ seen }) {
-      const gone = new AbortController();
-      void stream.closed.then(() => gone.abort());
-      return supervisor.journal.log.awaitGrowth(seen, gone.signal);
-    },
+    awaitLogGrowth: ({ seen }) => supervisor.journal.log.awaitGrowth(seen, signalOf(stream)),
   };
 }
 

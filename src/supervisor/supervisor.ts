@@ -42,6 +42,7 @@ import type { Resumption } from "./resumption.ts";
 import { setUpGuest } from "./setup/index.ts";
 import { installAuthority } from "./setup/network.ts";
 import { Shares } from "./setup/shares.ts";
+import type { StartedMachine } from "./start-machine.ts";
 import { DEFAULT_GRACE_MS, FLUSH_PATIENCE_MS, STOP_DETAILS, STOP_PATIENCE_MS, type StopRequest } from "./stopping.ts";
 
 const SAMPLE_PATIENCE_MS = 1000;
@@ -55,8 +56,7 @@ interface Guest {
   readonly deadlines: Deadlines;
 }
 
-interface Links {
-  readonly machine: Machine;
+interface Links extends StartedMachine {
   readonly journal: Journal;
   readonly creator: Opener;
   readonly resumption?: Resumption;
@@ -245,7 +245,7 @@ export class Supervisor {
     this.journal.attempt("save usage", () => this.#save({ usage }));
   }
 
-  async #boot({ creator, resumption }: Links): Promise<Guest> {
+  async #boot({ creator, resumption, isPrimed }: Links): Promise<Guest> {
     const { plan, config, journal, network } = this;
     const hooks = this.#hooks;
     await hooks.open(config.plugins);
@@ -266,6 +266,7 @@ export class Supervisor {
       config,
       plan,
       isFirstBoot,
+      isPrimed,
       shares: this.#shares,
       network,
       journal,

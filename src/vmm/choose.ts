@@ -65,8 +65,8 @@ export async function chooseEngine(request: EngineRequest, options: RuntimeOptio
 
 /** On hardware, a guest also depends on the host's processor and kernel, which a restart may change. */
 function templatesFor(qemu: string, isHardware: boolean): QemuPlan["templates"] {
-  const host = digestOf(JSON.stringify([fingerprintOf(qemu), isHardware && [release(), cpus()[0]?.model]]));
-  return { folder: runtimePath("templates"), host };
+  const key = digestOf(JSON.stringify([fingerprintOf(qemu), isHardware && [release(), cpus()[0]?.model]]));
+  return { folder: runtimePath("templates"), key };
 }
 
 interface KrunReadiness {

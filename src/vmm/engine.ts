@@ -37,7 +37,7 @@ export interface VmSpec {
   readonly heldFds: readonly number[];
   /** On `qemu`, continues this in place of a boot. Disks beyond those that it had wait to be bound: see `slotsOf`. */
   readonly saved?: SavedVm;
-  /** On `qemu`, keeps the guest's memory in this file, which makes `save` to it free. */
+  /** On `qemu`, keeps the guest's memory in this file, which makes `save` to it free. With `saved`, it is that memory. */
   readonly ramFile?: string;
 }
 

@@ -2,6 +2,7 @@
 import type { Isolation } from "./engine.ts";
 import type { JailLayer } from "./jail/layers.ts";
 import type { GuestArch } from "./platform.ts";
+import type { TemplatePlace } from "./qemu/templates.ts";
 
 export type Accelerator = "kvm" | "hvf" | "tcg";
 
@@ -23,8 +24,8 @@ export interface QemuPlan extends CommonPlan {
   readonly qemu: string;
   readonly version: QemuVersion;
   readonly accelerator: Accelerator;
-  /** Where booted guests are kept, and a digest of all about this host that they depend on. Absent: every boot is cold. */
-  readonly templates?: { readonly folder: string; readonly host: string };
+  /** Where booted guests are kept. Absent: every boot is cold. */
+  readonly templates?: TemplatePlace;
   /** A value for `-cpu`, in place of the default. */
   readonly cpuModel?: string;
   /** The rate of the host's time-stamp counter, which an emulated x86_64 guest reads directly. */

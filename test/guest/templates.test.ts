@@ -1,10 +1,12 @@
 import assert from "node:assert/strict";
-import { cpSync, existsSync, readdirSync, statSync, truncateSync, writeFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { cpSync, existsSync, readdirSync, rmSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { Image, Sandbox } from "../../src/index.ts";
 import { chooseEngine } from "../../src/vmm/choose.ts";
 import { MAX_TEMPLATES, Template } from "../../src/vmm/qemu/templates.ts";
-import { busybox, sh } from "../support/guest.ts";
+import { busybox, home, sh } from "../support/guest.ts";
 import { scratch } from "../support/scratch.ts";
 
 // These tests damage templates, so they have a runtime folder of their own.
@@ -19,15 +21,24 @@ const cache = join(runtime, "v1", "templates");
 
 const plan = await chooseEngine({ engine: "qemu", requireHardwareIsolation: false });
 const templateOf = (memoryMib) => new Template(plan, plan.templates, { cpus: 1, memoryMib, disks: [] });
-const start = async () => (await busybox()).engine("qemu").memory(128).logLevel("debug").ephemeral().create();
+const imageCache = join(home, "images", "v1", "templates");
+const builder = async () => (await busybox()).engine("qemu").memory(128).logLevel("debug");
+const start = async () => (await builder()).ephemeral().create();
+const forgetImage = () => rmSync(imageCache, { recursive: true, force: true });
+const OF_IMAGE = /Restored from the template of its image/;
+const OF_SHAPE = /Restored from the template of its shape/;
 const logOf = async (sb) => (await sb.logs({ sources: ["supervisor"] })).map((entry) => entry.text()).join("");
 
-test("sandboxes that start at once make one template, and each has its own disks, randomness and the right time", async () => {
+test("sandboxes that start at once make one template of each kind, and each has its own name, disks, randomness and the right time", async () => {
   const all = await Promise.all([start(), start(), start()]);
-  assert.equal(readdirSync(cache).length, 1);
+  assert.deepEqual([readdirSync(cache).length, readdirSync(imageCache).length], [1, 1]);
   const identities = new Set();
   for (const sb of all) {
-    assert.match(await logOf(sb), /Restored from a template/);
+    assert.match(await logOf(sb), OF_IMAGE);
+    assert.equal(
+      await sh(sb, "hostname; cat /etc/hostname; grep -c 127.0.1.1 /etc/hosts"),
+      `${sb.name}\n${sb.name}\n1`,
+    );
     const earliest = Date.now();
     const [time, ...random] = (
       await sh(
@@ -42,20 +53,56 @@ test("sandboxes that start at once make one template, and each has its own disks
   assert.equal(identities.size, 6);
 });
 
+test("a sandbox that is killed at once starts again from the template of its shape, with its name and a sound disk", async () => {
+  const first = await (await builder()).hostname("lasting").create();
+  await first.kill();
+  const sb = await Sandbox.start(first.name);
+  assert.match(await logOf(sb), OF_SHAPE);
+  assert.equal(await sh(sb, "cat /etc/hostname; grep -c lasting /etc/hosts"), "lasting\n1");
+  await sb.stop();
+  execFileSync("e2fsck", ["-fn", join(home, "sandboxes", sb.id, "root.ext4")], { stdio: "pipe" });
+  await sb.destroy();
+});
+
+test("a patch finds the image as it is, and outlasts a kill", async () => {
+  const first = await (await builder()).patch((p) => p.text("/etc/resolv.conf", "nameserver 9.9.9.9")).create();
+  assert.match(await logOf(first), OF_IMAGE);
+  await first.kill();
+  const sb = await Sandbox.start(first.name);
+  assert.equal(await sh(sb, "cat /etc/resolv.conf"), "nameserver 9.9.9.9");
+  await sb.destroy({ force: true });
+});
+
+test("the template of an image that does not restore gives way to that of the shape", async () => {
+  forgetImage();
+  await (await start()).stop();
+  // Zeros in place of its devices, and a stamp to match.
+  const folder = join(imageCache, readdirSync(imageCache)[0]);
+  writeFileSync(join(folder, "devices"), Buffer.alloc(100));
+  const stamps = ["ram", "devices", "disk"].map((name) => statSync(join(folder, name), { bigint: true }));
+  writeFileSync(join(folder, "stamp"), stamps.map(({ size, ctimeNs }) => `${size} ${ctimeNs}`).join());
+  await using sb = await start();
+  assert.match(await logOf(sb), /Doing without the template of its image[\s\S]*template of its shape/);
+  assert.equal(await sh(sb, "cat /etc/hostname; grep -c localhost /etc/hosts"), `${sb.name}\n2`);
+  assert.equal(existsSync(folder), false);
+});
+
 test("a template whose files were touched is made again", async () => {
   const { ram } = templateOf(128).saved;
   truncateSync(ram, 0);
+  forgetImage();
   await using sb = await start();
-  assert.match(await logOf(sb), /Restored from a template/);
+  assert.match(await logOf(sb), OF_IMAGE);
   assert.equal(statSync(ram).size, 128 << 20);
 });
 
 test("one that looks sound and does not restore gives way to a cold boot, and is thrown out", async () => {
   const template = templateOf(128);
   template.discard({ giveUp: false });
+  forgetImage();
   await template.make(async ({ ram, devices }) => [ram, devices].map((path) => writeFileSync(path, "garbage")));
   await using sb = await start();
-  assert.match(await logOf(sb), /Booting cold/);
+  assert.match(await logOf(sb), /Doing without the template of its shape/);
   assert.equal(await sh(sb, "echo alive"), "alive");
   assert.equal(existsSync(template.saved.ram), false);
 });
@@ -72,10 +119,19 @@ test("the cache is bounded, and drops the template that was used longest ago", a
   const make = (index) =>
     templateOf(200 + index).make(async ({ ram, devices }) => [ram, devices].map((path) => writeFileSync(path, "")));
   for (let index = 0; index < MAX_TEMPLATES; index++) await make(index);
+  assert.deepEqual([templateOf(200).wouldCrowd, templateOf(200 + MAX_TEMPLATES).wouldCrowd], [false, true]);
   templateOf(200).markUsed();
   await make(MAX_TEMPLATES);
   assert.deepEqual(
     [readdirSync(cache).length, templateOf(200).isReady, templateOf(200 + MAX_TEMPLATES).isReady],
     [MAX_TEMPLATES, true, true],
   );
+});
+
+test("an image takes its templates with it", async () => {
+  forgetImage();
+  await (await start()).stop();
+  assert.equal(readdirSync(imageCache).length, 1);
+  assert.ok((await Image.prune()).bytesReclaimed > 20 << 20);
+  assert.deepEqual(readdirSync(imageCache), []);
 });

@@ -5,7 +5,7 @@ import { homeFolder, homePath } from "../../store/home.ts";
 /** A change to the layout, or to the bytes of a root disk, needs a new version and a migration of the index. */
 const STORE = ["images", "v1"] as const;
 
-export type StoreFolder = "blobs" | "roots" | "partial" | "leases";
+export type StoreFolder = "blobs" | "roots" | "partial" | "leases" | "templates";
 
 export function storePath(folder: StoreFolder, ...names: string[]): string {
   return homePath(...STORE, folder, ...names);

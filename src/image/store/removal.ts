@@ -81,15 +81,21 @@ function sweep(held: ReadonlySet<string>, only?: ReadonlySet<string>): { layers:
   const needed = new Set(neededBlobs());
   const removedBlobs: string[] = [];
   let bytes = 0;
-  for (const kind of ["partial", "roots", "blobs"] as const) {
+  for (const kind of ["partial", "templates", "roots", "blobs"] as const) {
     const folder = storeFolder(kind);
     for (const name of readdirSync(folder)) {
       const digest = digestOfFileName(name);
       if (held.has(digest) || (kind !== "partial" && needed.has(digest)) || (only && !only.has(digest))) continue;
-      bytes += lstatSync(join(folder, name)).blocks * 512;
+      bytes += allocatedBytes(join(folder, name));
       rmSync(join(folder, name), { recursive: true });
       if (kind === "blobs") removedBlobs.push(digest);
     }
   }
   return { layers: deleteLayers(removedBlobs), bytes };
+}
+
+function allocatedBytes(path: string): number {
+  const status = lstatSync(path);
+  const inside = status.isDirectory() ? readdirSync(path) : [];
+  return inside.reduce((sum, name) => sum + allocatedBytes(join(path, name)), status.blocks * 512);
 }

@@ -15,6 +15,8 @@ export interface SetUp {
   readonly config: SandboxConfig;
   readonly plan: BootPlan;
   readonly isFirstBoot: boolean;
+  /** It continues from the template of its image. */
+  readonly isPrimed: boolean;
   readonly shares: Shares;
   readonly network: Network;
   readonly journal: Journal;

@@ -8,6 +8,7 @@ import { upload } from "../../files/upload.ts";
 import { printable } from "../../printable.ts";
 import { setGuestClock } from "../clock.ts";
 import type { SetUp } from "./context.ts";
+import { writeIdentity } from "./identity.ts";
 import { mountAll } from "./mounts.ts";
 import { raiseNetwork } from "./network.ts";
 import { furnishRoot } from "./patches.ts";
@@ -15,17 +16,20 @@ import { enterRoot } from "./root.ts";
 import type { Owner } from "./shares.ts";
 
 export async function setUpGuest(setUp: SetUp): Promise<void> {
-  const { agent, isFirstBoot, plan, config } = setUp;
+  const { agent, isFirstBoot, isPrimed, plan, config } = setUp;
   await setGuestClock(agent);
-  if (!plan.resume) await enterRoot(setUp);
+  if (!plan.resume && !isPrimed) await enterRoot(setUp, plan.defaults.hostname);
+  await writeIdentity(setUp);
   // Patches come first: they may add the user, and they belong to the root, not to what is mounted over it.
   if (isFirstBoot) await furnishRoot(setUp);
-  if (config.network.enabled && !plan.resume?.hasNetwork) await raiseNetwork(setUp);
+  const hasNetwork = plan.resume?.hasNetwork || (isPrimed && plan.priming?.addresses);
+  if (config.network.enabled && !hasNetwork) await raiseNetwork(setUp, setUp.network.context.book.guestAddresses);
   await mountAll(setUp, await adoptUser(setUp));
   await makeWorkdir(setUp);
   if (plan.source) await placeSource(setUp, plan.source);
-  // The first boot is never repeated, so what it wrote must outlast a kill.
-  if (isFirstBoot) await ask(agent, Service.sync);
+  // The first boot is never repeated, so what no other boot writes must outlast a kill.
+  const isPlain = isPrimed && !plan.source && config.patches.length + Object.keys(config.scripts).length === 0;
+  if (isFirstBoot && !isPlain) await ask(agent, Service.sync);
 }
 
 async function adoptUser({ agent, plan, isFirstBoot, journal }: SetUp): Promise<Owner> {

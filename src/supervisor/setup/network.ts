@@ -31,9 +31,12 @@ const BUNDLE_VARIABLES = [
   "AWS_CA_BUNDLE",
 ];
 
-export async function raiseNetwork({ agent, files, network, journal }: SetUp): Promise<void> {
+export async function raiseNetwork(
+  { agent, files, journal }: Pick<SetUp, "agent" | "files" | "journal">,
+  addresses: readonly string[],
+): Promise<void> {
   await Promise.all([
-    ask(agent, Service.network, { addresses: network.guestAddresses }),
+    ask(agent, Service.network, { addresses }),
     tolerating(journal, async () => {
       // The host answers for every nameserver but one on the guest's own loopback.
       if (/^nameserver\s+(?!127\.|0\.)\d+\./m.test((await readSmall(files, RESOLV_CONF)) ?? "")) return;

@@ -1,4 +1,4 @@
-/** What is written to a new root, as root, before any command runs: its identity, its patches and its scripts. */
+/** What is written to a new root, as root, before any command runs: its patches and its scripts. */
 import { posix } from "node:path";
 import type { Patch } from "../../config/storage.ts";
 import { InvalidConfigError, SandboxFsError } from "../../errors.ts";
@@ -6,16 +6,8 @@ import { type FileOps, statIfPresent, writeWhole } from "../../files/ops.ts";
 import { upload } from "../../files/upload.ts";
 import { SCRIPTS_FOLDER } from "../boot-plan.ts";
 import type { SetUp } from "./context.ts";
-import { readSmall } from "./small-files.ts";
 
-const HOSTS_MARK = "# set by Cloche";
-
-export async function furnishRoot(setUp: SetUp): Promise<void> {
-  const { files, config } = setUp;
-  await writeIdentity(setUp).catch((error) => {
-    if (!(error instanceof SandboxFsError)) throw error;
-    setUp.journal.say("warn", error.message);
-  });
+export async function furnishRoot({ files, config }: SetUp): Promise<void> {
   for (const [index, patch] of config.patches.entries()) {
     await applyPatch(files, patch).catch((error) => {
       if (!(error instanceof SandboxFsError || error instanceof InvalidConfigError)) throw error;
@@ -28,24 +20,6 @@ export async function furnishRoot(setUp: SetUp): Promise<void> {
     await files.mkdir(SCRIPTS_FOLDER);
     await writeWhole(files, `${SCRIPTS_FOLDER}/${name}`, runnable(script, config.shell), { mode: 0o755 });
   }
-}
-
-async function writeIdentity({ files, plan }: SetUp): Promise<void> {
-  const { hostname } = plan.defaults;
-  await files.mkdir("/etc");
-  await writeWhole(files, "/etc/hosts", hostsFile((await readSmall(files, "/etc/hosts")) ?? "", hostname));
-  // A root that is written in place is the user's own, and keeps its name.
-  if (plan.root.upper || !(await statIfPresent(files, "/etc/hostname", false))) {
-    await writeWhole(files, "/etc/hostname", `${hostname}\n`);
-  }
-}
-
-/** Keeps the image's own entries. */
-export function hostsFile(existing: string, hostname: string): string {
-  const kept = existing.split("\n").filter((line) => line.trim() && !line.endsWith(HOSTS_MARK));
-  const hasLocalhost = kept.some((line) => /^\s*127\.0\.0\.1\s[^#]*\blocalhost\b/.test(line));
-  const loopback = hasLocalhost ? [] : ["127.0.0.1\tlocalhost", "::1\tlocalhost ip6-localhost ip6-loopback"];
-  return `${[...loopback, ...kept, `127.0.1.1\t${hostname} ${HOSTS_MARK}`].join("\n")}\n`;
 }
 
 /** A script read from a file that was saved on Windows runs like any other. */

@@ -15,7 +15,9 @@ const OVERLAY_OPTIONS = `lowerdir=${LOWER},upperdir=${DISK}/upper,workdir=${DISK
 
 const isOverlay = ({ format }: VmDisk) => format === "qcow2";
 
-export async function enterRoot(setUp: SetUp): Promise<void> {
+type RootSetUp = Pick<SetUp, "agent" | "files" | "plan" | "shares" | "isFirstBoot" | "journal">;
+
+export async function enterRoot(setUp: RootSetUp, hostname: string): Promise<void> {
   const { agent, files, plan } = setUp;
   const { upper } = plan.root;
   await mountBase(setUp, upper ? LOWER : ROOT, Boolean(upper));
@@ -27,10 +29,10 @@ export async function enterRoot(setUp: SetUp): Promise<void> {
     if (!setUp.isFirstBoot || plan.disks.some(isOverlay)) await grow(setUp, upper.bytes);
     await ask(agent, Service.mount, { source: "overlay", fstype: "overlay", path: ROOT, options: OVERLAY_OPTIONS });
   }
-  await ask(agent, Service.enterRoot, { path: ROOT, name: plan.defaults.hostname });
+  await ask(agent, Service.enterRoot, { path: ROOT, name: hostname });
 }
 
-function mountBase({ agent, files, plan, shares }: SetUp, path: string, readonly: boolean): Promise<void> {
+function mountBase({ agent, files, plan, shares }: RootSetUp, path: string, readonly: boolean): Promise<void> {
   const { base } = plan.root;
   if (base.kind === "share") return shares.mount(agent, base.share, { path }, { uid: 0, gid: 0 });
   // Tells a system from a boot or data partition beside it.
@@ -40,7 +42,7 @@ function mountBase({ agent, files, plan, shares }: SetUp, path: string, readonly
 }
 
 /** Does nothing unless the disk's file has grown. A filesystem that cannot follow it is still good to use. */
-async function grow({ agent, journal }: SetUp, size: number): Promise<void> {
+async function grow({ agent, journal }: RootSetUp, size: number): Promise<void> {
   try {
     await ask(agent, Service.grow, { path: DISK, size });
   } catch (error) {

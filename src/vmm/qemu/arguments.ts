@@ -88,11 +88,17 @@ function acceleratorOf(plan: QemuPlan, { cpus }: VmSpec): string {
 
 function memoryObject(plan: QemuPlan, { memoryMib, saved, ramFile }: VmSpec): string {
   const common = { id: "ram", size: memoryMib * 2 ** 20 };
-  const path = saved?.ram ?? ramFile;
+  const path = ramFile ?? saved?.ram;
   if (!path) return JSON.stringify({ "qom-type": "memory-backend-ram", ...common });
   // Before 8.2, QEMU opens the file for writing even to map it privately.
-  const access = saved && isAtLeast(plan, 8, 2) ? { readonly: true, rom: "off" } : {};
-  return JSON.stringify({ "qom-type": "memory-backend-file", ...common, "mem-path": path, share: !saved, ...access });
+  const access = !ramFile && isAtLeast(plan, 8, 2) ? { readonly: true, rom: "off" } : {};
+  return JSON.stringify({
+    "qom-type": "memory-backend-file",
+    ...common,
+    "mem-path": path,
+    share: Boolean(ramFile),
+    ...access,
+  });
 }
 
 /** As JSON, so that no character of a path means anything to QEMU. Cloche takes its own locks on disks. */

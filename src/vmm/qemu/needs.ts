@@ -18,8 +18,8 @@ export function qemuNeeds(plan: QemuPlan, { saved, ramFile, runFolder }: VmSpec)
   return {
     program: plan.qemu,
     reads: [...firmware, saved ? saved.ram : plan.kernel],
-    writes: [...(plan.accelerator === "kvm" ? ["/dev/kvm"] : []), ...(ramFile && !saved ? [ramFile] : [])],
+    writes: [...(plan.accelerator === "kvm" ? ["/dev/kvm"] : []), ...(ramFile ? [ramFile] : [])],
     deposit: runFolder,
-    overreach: isAtLeast(plan, 8, 2) ? undefined : saved?.ram,
+    overreach: ramFile || isAtLeast(plan, 8, 2) ? undefined : saved?.ram,
   };
 }

@@ -1,6 +1,6 @@
 /**
- * The cache of templates: booted guests with no image, one for each shape of VM. A template is a folder that appears and
- * goes whole. Removing one does not disturb the VMs that continue from it.
+ * A cache of templates: saved guests, from which new ones continue. A template is a folder that appears and goes whole.
+ * Removing one does not disturb the VMs that continue from it.
  */
 import { createHash } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
@@ -13,18 +13,33 @@ import { qemuArguments } from "./arguments.ts";
 export const MAX_TEMPLATES = 8;
 /** How long a shape that could not be saved or restored boots cold, before it is tried again. */
 const GIVE_UP_MS = 3_600_000;
-const DRAFT = "draft";
+/** A cache that more images pass through than it holds would otherwise remake a template at every start. */
+const IN_USE_MS = 600_000;
+const DRAFT = ".draft";
+
+export interface TemplateFiles extends SavedVm {
+  /** For the template of an image: what its root disk held. */
+  readonly disk: string;
+}
+
+export interface TemplatePlace {
+  readonly folder: string;
+  /** All that the guest depends on, besides QEMU's arguments. */
+  readonly key: string;
+  /** Begins the name of the template. */
+  readonly prefix?: string;
+}
 
 export class Template {
-  readonly saved: SavedVm;
+  readonly saved: TemplateFiles;
   readonly #cache: string;
   readonly #folder: string;
 
-  constructor(plan: QemuPlan, { folder, host }: NonNullable<QemuPlan["templates"]>, spec: VmSpec) {
+  constructor(plan: QemuPlan, { folder, key, prefix = "" }: TemplatePlace, spec: VmSpec) {
     // The paths of the kernel and of the agent's disk say what they were made from.
-    const shape = JSON.stringify([host, qemuArguments(plan, { ...spec, disks: [] })]);
+    const shape = JSON.stringify([key, qemuArguments(plan, { ...spec, disks: [] })]);
     this.#cache = folder;
-    this.#folder = join(folder, createHash("sha256").update(shape).digest("hex").slice(0, 32));
+    this.#folder = join(folder, prefix + createHash("sha256").update(shape).digest("hex").slice(0, 32));
     this.saved = filesIn(this.#folder);
   }
 
@@ -37,19 +52,24 @@ export class Template {
     return ifFailed(false, () => Date.now() - statSync(join(this.#folder, "failed")).mtimeMs < GIVE_UP_MS);
   }
 
+  /** Making it would push out one that is in use. */
+  get wouldCrowd(): boolean {
+    return ifFailed(false, () => this.#surplus().some(({ used }) => Date.now() - used < IN_USE_MS));
+  }
+
   /** Those used longest ago go first. */
   markUsed(): void {
     ifFailed(undefined, () => utimesSync(this.#folder, new Date(), new Date()));
   }
 
   /** Unless another process gets there first. `save` writes the files that it is given. */
-  async make(save: (target: SavedVm) => Promise<void>): Promise<void> {
+  async make(save: (target: TemplateFiles) => Promise<void>): Promise<void> {
     const { tryLockFile, waitForLock } = await import("../../store/lock.ts");
     mkdirSync(this.#cache, { recursive: true, mode: 0o700 });
     using _lock = await waitForLock(() => tryLockFile(this.#cache));
     if (this.isReady || this.isGivenUp) return;
-    const draft = join(this.#cache, DRAFT);
-    remove(draft);
+    for (const name of readdirSync(this.#cache)) if (name.endsWith(DRAFT)) remove(join(this.#cache, name));
+    const draft = this.#folder + DRAFT;
     mkdirSync(draft);
     try {
       await save(filesIn(draft));
@@ -74,23 +94,30 @@ export class Template {
   }
 
   #makeRoom(): void {
-    const others = readdirSync(this.#cache)
-      .filter((name) => name !== DRAFT)
+    for (const { path } of this.#surplus()) remove(path);
+  }
+
+  #surplus(): { path: string; used: number }[] {
+    return readdirSync(this.#cache)
       .map((name) => join(this.#cache, name))
-      .map((path) => ({ path, used: statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0 }));
-    for (const { path } of others.sort((a, b) => b.used - a.used).slice(MAX_TEMPLATES - 1)) remove(path);
+      .filter((path) => !path.endsWith(DRAFT) && path !== this.#folder)
+      .map((path) => ({ path, used: statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0 }))
+      .sort((a, b) => b.used - a.used)
+      .slice(MAX_TEMPLATES - 1);
   }
 }
 
-const filesIn = (folder: string): SavedVm => ({ ram: join(folder, "ram"), devices: join(folder, "devices") });
+function filesIn(folder: string): TemplateFiles {
+  return { ram: join(folder, "ram"), devices: join(folder, "devices"), disk: join(folder, "disk") };
+}
 
 const remove = (path: string) => rmSync(path, { recursive: true, force: true });
 
 /** No process can write to a file and keep its change time. */
-function stampOf({ ram, devices }: SavedVm): string {
-  return [ram, devices]
-    .map((path) => statSync(path, { bigint: true }))
-    .map(({ size, ctimeNs }) => `${size} ${ctimeNs}`)
+function stampOf({ ram, devices, disk }: TemplateFiles): string {
+  return [ram, devices, disk]
+    .map((path) => statSync(path, { bigint: true, throwIfNoEntry: false }))
+    .map((status) => `${status?.size} ${status?.ctimeNs}`)
     .join();
 }
 
