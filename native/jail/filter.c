@@ -10,6 +10,7 @@
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -101,23 +102,41 @@ static void refuse_if(uint32_t call, const struct test *tests, size_t count) {
 }
 
 /* Before Landlock 3, a file that may be read can be emptied by opening it with O_TRUNC. */
-static void judge_open(uint32_t call, unsigned flags) {
+static void judge_open(uint32_t call, unsigned flags, bool has_shares) {
   const uint32_t mask = O_WRONLY | O_RDWR | O_TRUNC;
-  const struct test truncating_without_writing[] = {{flags, mask, O_TRUNC}, {flags, mask, mask}};
-  refuse_if(call, truncating_without_writing, COUNT(truncating_without_writing));
+  const struct test harmful[] = {
+      {flags, mask, O_TRUNC}, {flags, mask, mask}, {flags + 1, S_ISUID, S_ISUID}, {flags + 1, S_ISGID, S_ISGID}};
+  /* With no share, no file that it could make is of use to anyone. */
+  refuse_if(call, harmful, has_shares ? COUNT(harmful) : 2);
 }
 
-static void judge_files(void) {
+static void judge_files(bool has_shares) {
   const struct test ioctls[] = {
       {1, IOCTL_KIND, KVM_IOCTLS}, {1, ALL_BITS, FIONBIO}, {1, ALL_BITS, FIONREAD}, {1, ALL_BITS, FIOCLEX}};
   judge(SYS_ioctl, ioctls, COUNT(ioctls), SECCOMP_RET_ALLOW, REFUSE(ENOTTY));
   /* An owner is sent signals, and a lease stalls whoever else opens the file. */
   const struct test reaching_others[] = {{1, ALL_BITS, F_SETOWN}, {1, ALL_BITS, F_SETOWN_EX}, {1, ALL_BITS, F_SETLEASE}};
   refuse_if(SYS_fcntl, reaching_others, COUNT(reaching_others));
-  judge_open(SYS_openat, 2);
+  judge_open(SYS_openat, 2, has_shares);
 #ifdef __x86_64__
-  judge_open(SYS_open, 1);
+  judge_open(SYS_open, 1, has_shares);
 #endif
+}
+
+static void refuse_set_id(uint32_t call, unsigned mode) {
+  const struct test set_id[] = {{mode, S_ISUID, S_ISUID}, {mode, S_ISGID, S_ISGID}};
+  refuse_if(call, set_id, COUNT(set_id));
+}
+
+static void judge_changes(void) {
+  static const uint32_t plain[] = {SYS_mkdirat,   SYS_unlinkat,  SYS_renameat2, SYS_linkat,
+                                   SYS_symlinkat, SYS_utimensat, SYS_umask,     SYS_copy_file_range};
+  for (size_t index = 0; index < COUNT(plain); index++) refuse_if(plain[index], NULL, 0);
+  refuse_set_id(SYS_fchmod, 1);
+  refuse_set_id(SYS_fchmodat, 2);
+  refuse_set_id(SYS_mknodat, 2);
+  /* There is one owner here. Archivers fail if they may not name another, so that succeeds and does nothing. */
+  judge(SYS_fchownat, NULL, 0, REFUSE(0), REFUSE(0));
 }
 
 /* With no connect, bind or listen, a unix stream reaches nobody. A datagram socket could send to any path. */
@@ -148,13 +167,14 @@ bool filter_is_available(void) {
   return prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, NULL, 0, 0) < 0 && errno == EFAULT;
 }
 
-void filter_install(bool signals_are_confined) {
+void filter_install(bool signals_are_confined, bool has_shares) {
   load(offsetof(struct seccomp_data, arch));
   emit(BPF_JMP | BPF_JEQ | BPF_K, OWN_ARCH, 1, 0);
   answer(SECCOMP_RET_KILL_PROCESS);
   load(offsetof(struct seccomp_data, nr));
   /* First, as each exit of a virtual processor is an ioctl. */
-  judge_files();
+  judge_files(has_shares);
+  if (has_shares) judge_changes();
   judge_sockets(SYS_socket);
   judge_sockets(SYS_socketpair);
   judge_processes(signals_are_confined);

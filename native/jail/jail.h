@@ -11,6 +11,9 @@ enum access {
   ACCESS_WRITE,
   /* Make and write plain files in a folder, with no right to read, rename or remove any. */
   ACCESS_DEPOSIT,
+  /* Serve a folder to the guest. Within the jail, these are /shares/0, /shares/1 and so on. */
+  ACCESS_SHARE,
+  ACCESS_SHARE_READ,
 };
 
 struct grant {
@@ -27,6 +30,10 @@ bool landlock_confines_signals(void);
 void landlock_confine(const struct grant *grants, size_t count);
 
 bool filter_is_available(void);
-void filter_install(bool signals_are_confined);
+/* `has_shares` adds the calls that change a folder, so it is only for a process in a namespace of its own. */
+void filter_install(bool signals_are_confined, bool has_shares);
 
-void privileges_drop(const struct grant *grants, size_t count);
+/* Changes the path of each share to its new one. */
+void namespace_enter(struct grant *grants, size_t count);
+
+void privileges_drop(const struct grant *grants, size_t count, bool has_shares);

@@ -2,6 +2,7 @@
  * Restricts itself and then becomes the VMM, which so keeps its pid and its descriptors.
  *
  *   jail --probe                     prints the layers that this kernel offers
+ *   jail --probe-namespace           succeeds if this user may make the namespace that shares need
  *   jail [OPTION VALUE]... -- PROGRAM [ARGUMENT]...
  *
  * A layer that is asked for and cannot be set up ends the process. src/vmm/jail/linux.ts writes the options.
@@ -25,7 +26,7 @@
 enum { EXIT_NOT_STARTED = 126, MAX_SWEPT_FD = 65536 };
 
 struct options {
-  bool landlock, seccomp;
+  bool landlock, seccomp, has_shares;
   int descriptors;
   const char *shim, *socket;
   rlim_t open_files, file_bytes, data_bytes;
@@ -52,6 +53,7 @@ static rlim_t number_of(const char *text) {
 }
 
 static void add_grant(struct options *options, enum access access, const char *path) {
+  options->has_shares |= access == ACCESS_SHARE || access == ACCESS_SHARE_READ;
   options->grants[options->grant_count++] = (struct grant){access, path};
 }
 
@@ -59,6 +61,8 @@ static void set_option(struct options *options, const char *name, const char *va
   if (strcmp(name, "--read") == 0) add_grant(options, ACCESS_READ, value);
   else if (strcmp(name, "--write") == 0) add_grant(options, ACCESS_WRITE, value);
   else if (strcmp(name, "--deposit") == 0) add_grant(options, ACCESS_DEPOSIT, value);
+  else if (strcmp(name, "--share") == 0) add_grant(options, ACCESS_SHARE, value);
+  else if (strcmp(name, "--share-read-only") == 0) add_grant(options, ACCESS_SHARE_READ, value);
   else if (strcmp(name, "--layer") == 0 && strcmp(value, "landlock") == 0) options->landlock = true;
   else if (strcmp(name, "--layer") == 0 && strcmp(value, "seccomp") == 0) options->seccomp = true;
   else if (strcmp(name, "--descriptors") == 0) options->descriptors = (int)number_of(value);
@@ -125,13 +129,20 @@ int main(int argc, char **argv) {
     printf("landlock=%d seccomp=%d\n", landlock_version(), filter_is_available());
     return 0;
   }
+  if (argc == 2 && strcmp(argv[1], "--probe-namespace") == 0) {
+    namespace_enter(&(struct grant){ACCESS_READ, "/proc/self"}, 1);
+    return 0;
+  }
   const struct options options = parse(argc, argv);
   close_from(options.descriptors);
-  if (options.shim) preload(options.shim);
   if (options.socket) connect_ahead(options.socket);
 
   umask(077);
-  privileges_drop(options.grants, options.grant_count);
+  /* A descriptor opened before this would still lead to a writable mount. */
+  if (options.has_shares) namespace_enter(options.grants, options.grant_count);
+  if (options.has_shares && !freopen("/dev/null", "r", stdin)) fail("open", "/dev/null");
+  if (options.shim) preload(options.shim);
+  privileges_drop(options.grants, options.grant_count, options.has_shares);
   if (options.landlock) landlock_confine(options.grants, options.grant_count);
   /* A core dump would hold the guest's memory. */
   lower_limit(RLIMIT_CORE, 0, "core dumps");
@@ -140,7 +151,7 @@ int main(int argc, char **argv) {
   lower_limit(RLIMIT_DATA, options.data_bytes, "memory");
   /* A write past the limit then fails, and does not end the VM. */
   signal(SIGXFSZ, SIG_IGN);
-  if (options.seccomp) filter_install(options.landlock && landlock_confines_signals());
+  if (options.seccomp) filter_install(options.landlock && landlock_confines_signals(), options.has_shares);
 
   execv(options.command[0], options.command);
   fail("start", options.command[0]);

@@ -19,7 +19,7 @@ export const withHome = (path: string) => path.replace(/^~(?=\/|$)/, () => homed
 export function readMount(text: string): Reading<MountDraft> {
   const [, source, guestPath, list = ""] = /^(.+?):(\/[^:]*)(?::([^:/]*))?$/.exec(text) ?? [];
   if (!source || !guestPath) return { advice: "write it as SOURCE:/path/in/guest, with :ro if wanted" };
-  return withOptions(list, ["cow", "disk", "quota", "format", "fstype", "partition"], (options) => {
+  return withOptions(list, ["cow", "direct", "disk", "quota", "format", "fstype", "partition"], (options) => {
     // As in Docker, a bare word is a volume's name.
     const kind = (["disk", "cow"] as const).find((name) => options.has(name)) ?? (/^[.~]|\//.test(source) && "bind");
     return kind ? { kind, guestPath, path: withHome(source) } : { kind: "named", guestPath, volume: source };
@@ -47,6 +47,7 @@ function withOptions(
   const settings: Record<string, unknown> = { readonly: options.has("ro"), noexec: options.has("noexec") };
   for (const [name, value] of options) {
     if (["size", "quota", "format", "fstype"].includes(name)) settings[name] = value;
+    if (name === "direct") settings[name] = true;
     if (name === "partition") settings[name] = Number(value);
   }
   return { value: { ...mountOf(options), ...settings } };

@@ -78,14 +78,25 @@ const mountPoint = v.pipe(
 const mountEntries = { guestPath: mountPoint, readonly: flag, noexec: flag };
 const optionalSize = v.optional(size(1, MAX_DISK_MIB));
 
-export const mountSchema = v.variant("kind", [
-  v.strictObject({ ...mountEntries, kind: v.literal("bind"), path: hostPath, quota: optionalSize }),
+const anyMount = v.variant("kind", [
+  v.strictObject({
+    ...mountEntries,
+    kind: v.literal("bind"),
+    path: hostPath,
+    quota: optionalSize,
+    direct: v.optional(v.boolean()),
+  }),
   v.strictObject({ ...mountEntries, kind: v.literal("cow"), path: hostPath, quota: optionalSize }),
   v.strictObject({ ...mountEntries, kind: v.literal("named"), volume: objectName }),
   v.strictObject({ ...mountEntries, kind: v.literal("tmpfs"), size: optionalSize }),
   v.strictObject({ ...mountEntries, kind: v.literal("backend") }),
   v.strictObject({ ...mountEntries, ...diskEntries }),
 ]);
+
+export const mountSchema = v.pipe(
+  anyMount,
+  v.check((mount) => mount.kind !== "bind" || !mount.direct || !mount.quota, "cannot be direct and have a quota"),
+);
 
 export type MountConfig = v.InferOutput<typeof mountSchema>;
 

@@ -24,6 +24,7 @@ import { fingerprintOf, runtimePath } from "../vmm/runtime/folder.ts";
 import { Attachments } from "./attachments.ts";
 import { type Callbacks, Connection } from "./connection.ts";
 import { commandDefaults } from "./defaults.ts";
+import { planDirectMounts } from "./direct.ts";
 import { planMount, planRoot } from "./plan.ts";
 import { planPriming } from "./priming.ts";
 
@@ -80,14 +81,14 @@ async function handOver(held: SandboxRow, { engine, image, detached, source, res
     const locks = attachments.locks.map(({ onDisk }, index) => ({ fd: CREATOR_FD + 1 + index, onDisk }));
     const defaults = commandDefaults(config, image?.config);
     const priming = image && root.upper?.isBlank ? planPriming(engine, config, image) : undefined;
+    const served = { engine, disks: attachments.disks, mounts, defaults };
+    const holdsOtherDisks = locks.filter(({ onDisk }) => onDisk).length > (root.upper ? 1 : 0);
     const plan: BootPlan = {
+      ...served,
+      ...(await planDirectMounts(served, config.mounts, holdsOtherDisks)),
       id,
       detached,
-      engine,
-      disks: attachments.disks,
       root,
-      mounts,
-      defaults,
       secretValues,
       source,
       resume,

@@ -3,7 +3,7 @@
 import type { ShareSpec } from "../mounts/share.ts";
 import type { SecretValues } from "../network/secrets/values.ts";
 import type { AuthorityKeys } from "../network/tls/authority.ts";
-import type { SavedVm, VmDisk } from "../vmm/engine.ts";
+import type { SavedVm, VmDisk, VmFolder } from "../vmm/engine.ts";
 import type { EnginePlan } from "../vmm/plan.ts";
 import type { TemplatePlace } from "../vmm/qemu/templates.ts";
 
@@ -34,6 +34,7 @@ export type MountPlan = { readonly guestPath: string; readonly readonly: boolean
   | (GuestDisk & { readonly isVolume: boolean })
   | { readonly kind: "tmpfs"; readonly sizeMib?: number }
   | { readonly kind: "backend" }
+  | { readonly kind: "direct"; readonly tag: string }
 );
 
 /** The config laid over the image's. */
@@ -69,6 +70,9 @@ export interface BootPlan {
   readonly detached: boolean;
   readonly engine: EnginePlan;
   readonly disks: readonly VmDisk[];
+  readonly folders: readonly VmFolder[];
+  /** For the log. */
+  readonly remarks: readonly string[];
   readonly root: RootPlan;
   readonly mounts: readonly MountPlan[];
   readonly defaults: CommandDefaults;

@@ -71,12 +71,21 @@ async function boot(plan: BootPlan): Promise<Greeting> {
   const heldFds = plan.locks.filter((lock) => lock.onDisk).map((lock) => lock.fd);
   const journal = new Journal(id, logLevel);
   journal.say("info", `Starting on ${engine} (${isolation}).`);
+  for (const remark of plan.remarks) journal.say("info", remark);
   const spawned = new Wakeup();
   const onSpawn = (pid: number) => {
     updateSandbox(id, ownIdentity(), { vmm: identify(pid) ?? null, engine, isolation, ending: null });
     spawned.wake();
   };
-  const spec = { cpus, memoryMib: memory, disks: plan.disks, runFolder, heldFds, saved: plan.resume?.vm };
+  const spec = {
+    cpus,
+    memoryMib: memory,
+    disks: plan.disks,
+    folders: plan.folders,
+    runFolder,
+    heldFds,
+    saved: plan.resume?.vm,
+  };
   const resumption = plan.resume && (await loadResumption(plan.resume.run));
   const [started, { Supervisor }] = await Promise.all([
     startMachine(spec, { plan, journal, onSpawn, onChannel: (agent) => resumption?.attach(agent) }),

@@ -26,11 +26,21 @@ export interface SavedVm {
   readonly devices: string;
 }
 
+/** A host folder that libkrun serves by virtio-fs. */
+export interface VmFolder {
+  readonly path: string;
+  readonly readonly: boolean;
+  /** What the guest mounts it by. */
+  readonly tag: string;
+}
+
 export interface VmSpec {
   readonly cpus: number;
   readonly memoryMib: number;
   /** The agent's boot disk is `/dev/vda`; these follow it in order, from `/dev/vdb`. */
   readonly disks: readonly VmDisk[];
+  /** On `krun` on Linux, where the jail can make a namespace. Each takes the place of a disk. */
+  readonly folders?: readonly VmFolder[];
   /** A private folder with a short path, for sockets. The caller makes and removes it. */
   readonly runFolder: string;
   /** Descriptors that the VMM process keeps open, so that disk locks last as long as it does. */

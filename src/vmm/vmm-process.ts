@@ -47,7 +47,7 @@ export async function spawnVmm(
   const stdio: StdioOptions = ["ignore", "pipe", "pipe", ...fds, ...spec.heldFds];
   const jail = jailCommand(policyOf(needs, spec, disksOf(plan, spec)), layers, stdio.length);
   const [program, ...rest] = [...jail, needs.program, ...args] as [string, ...string[]];
-  recordLayers(spec.runFolder, layers);
+  recordLayers(spec.runFolder, spec.folders?.length ? [...layers, "mount-namespace"] : layers);
   // The program may need the first to start at all. The rest of the environment may hold secrets.
   // Node does not start if it finds OpenSSL's settings and may not read them.
   const env = { LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH, OPENSSL_CONF: "/dev/null" };

@@ -11,6 +11,7 @@ import {
   readFileSync,
   readlinkSync,
   statSync,
+  symlinkSync,
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
@@ -83,6 +84,38 @@ for (const engine of ["qemu", "krun"]) {
     assert.deepEqual(await probe.successesAmong([...secrets, ...changes, ...others]), []);
     for (const path of shared) assert.equal(await probe.attempt("read", path), "ok", path);
     assert.equal(await probe.attempt("write", upper.path), "ok");
+  });
+}
+
+for (const without of ["nothing", "landlock"]) {
+  test(`a VMM that serves folders reaches those and no other place, in a jail that lacks ${without}`, async () => {
+    const [open, closed] = [scratch(), scratch()];
+    const canary = fileWith("canary");
+    for (const folder of [open, closed]) fileWith("", join(folder, "file"));
+    symlinkSync(canary, join(open, "link"));
+    const folders = [
+      { path: open, readonly: false, tag: "open" },
+      { path: closed, readonly: true, tag: "closed" },
+    ];
+    const disks = await disksOf(own);
+    const jail = plan.jail.filter((layer) => layer !== without);
+    await using probe = await launchProbe("krun", { ...plan, jail }, { disks, folders });
+    const on = (names, paths) => paths.flatMap((path) => names.map((name) => [name, path]));
+    const outside = [canary, `/shares/0/../..${canary}`, "/shares/0/link", join(home, "index.db"), `/proc/${process.pid}`];
+    const refused = [
+      ["chmod-descriptors"],
+      ...on(["look", "read", "write", "chmod-at", "touch"], outside),
+      ...on(["write", "reopen", "chmod-at", "touch", "remove-at"], ["/shares/1/file", disks[0].path, plan.kernel]),
+      ...on(["setuid", "create-setuid", "device"], ["/shares/0/file"]),
+      ...on(["create"], ["/new", "/shares/1/new"]),
+      ["chmod-at", "/dev/null"],
+    ];
+    assert.deepEqual(await probe.successesAmong(refused), []);
+    const allowed = [
+      ["read", "/shares/1/file"],
+      ...on(["create", "chmod-at", "touch", "remove-at"], ["/shares/0/new"]),
+    ];
+    assert.equal((await probe.successesAmong(allowed)).length, allowed.length);
   });
 }
 

@@ -71,6 +71,21 @@ static long reopen_for_writing(const char *path) {
   return fd < 0 ? -1 : raw_open(again, O_RDWR);
 }
 
+static mode_t mode_of(const char *path) {
+  struct stat status;
+  return stat(path, &status) == 0 ? status.st_mode & 07777 : 0600;
+}
+
+/* Gives each open file or device the mode that it has. */
+static long chmod_descriptors(void) {
+  struct stat status;
+  for (int fd = 0; fd < 64; fd++) {
+    int is_file = fstat(fd, &status) == 0 && (S_ISREG(status.st_mode) || S_ISCHR(status.st_mode));
+    if (is_file && fchmod(fd, status.st_mode & 07777) == 0) return 0;
+  }
+  return -1;
+}
+
 static long attempt(const char *name, const char *target) {
 #define IS(text) (strcmp(name, text) == 0)
   const long number = atol(target);
@@ -86,6 +101,13 @@ static long attempt(const char *name, const char *target) {
   if (IS("truncate")) return truncate(target, 0);
   if (IS("inflate")) return ftruncate(raw_open(target, O_WRONLY), 1L << 36);
   if (IS("chmod")) return chmod(target, 0600);
+  if (IS("chmod-at")) return fchmodat(AT_FDCWD, target, mode_of(target), 0);
+  if (IS("chmod-descriptors")) return chmod_descriptors();
+  if (IS("setuid")) return fchmodat(AT_FDCWD, target, 04755, 0);
+  if (IS("create-setuid")) return openat(AT_FDCWD, other, O_WRONLY | O_CREAT, 04755);
+  if (IS("device")) return mknodat(AT_FDCWD, other, S_IFCHR | 0600, 0x103);
+  if (IS("look")) return stat(target, &(struct stat){0});
+  if (IS("remove-at")) return unlinkat(AT_FDCWD, target, 0);
   if (IS("touch")) return utimensat(AT_FDCWD, target, NULL, 0);
   if (IS("link")) return link(target, other);
   if (IS("remove")) return unlink(target);

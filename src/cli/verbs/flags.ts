@@ -114,7 +114,7 @@ export function addSandboxFlags(command: Command): Command {
   addEnvironmentFlags(command)
     .option(
       "-v, --volume <src:/dst[:options]>",
-      "mount a path or a named volume; options: ro, noexec, cow, disk, quota=SIZE",
+      "mount a path or a named volume; options: ro, noexec, cow, direct, disk, quota=SIZE",
       repeated,
     )
     .option("--tmpfs </dst[:options]>", "mount a tmpfs; options: ro, noexec, size=SIZE", repeated)

@@ -40,6 +40,11 @@ export class MountBuilder extends DiskOptionsBuilder {
     return this.set({ noexec: enabled });
   }
 
+  /** For a `bind` of a folder: where it can, libkrun serves it, which is faster and differs a little. See docs/mounts.md. */
+  direct(enabled = true): this {
+    return this.set({ direct: enabled });
+  }
+
   /** Of a tmpfs. Default: half the guest's memory. */
   size(size: Size): this {
     return this.set({ size });

@@ -38,6 +38,8 @@ async function mountOne({ agent, files, shares, creator }: SetUp, mount: MountPl
     case "share":
     case "backend":
       return shares.mount(agent, shareOf(mount, creator), target, owner);
+    case "direct":
+      return void (await ask(agent, Service.mount, { ...target, source: mount.tag, fstype: "virtiofs" }));
     case "tmpfs": {
       const options = mount.sizeMib ? `size=${mount.sizeMib}m` : "";
       return void (await ask(agent, Service.mount, { ...target, source: "tmpfs", fstype: "tmpfs", options }));

@@ -12,6 +12,7 @@ export const JAIL_LAYERS = [
   "landlock",
   "seccomp",
   "qemu-sandbox",
+  "mount-namespace",
   "seatbelt",
   "no-new-privileges",
   "resource-limits",
@@ -91,4 +92,15 @@ async function probeKernel(): Promise<string> {
       { cause: error },
     );
   }
+}
+
+let namespaceProbe: Promise<boolean> | undefined;
+
+/** Some systems deny user namespaces to all but root, and most container runtimes do. */
+export function offersNamespace(): Promise<boolean> {
+  namespaceProbe ??= promisify(execFile)(launcherPath(), ["--probe-namespace"], { env: {} }).then(
+    () => true,
+    () => false,
+  );
+  return namespaceProbe;
 }

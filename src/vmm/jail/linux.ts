@@ -26,12 +26,18 @@ export function launcherCommand(policy: JailPolicy, layers: readonly JailLayer[]
     shim: [shim],
     connect: [socket],
     "open-read-only": [overreach],
-    "open-files": [limits.openFiles],
-    "file-bytes": [Number.isFinite(limits.fileBytes) ? limits.fileBytes : undefined],
+    "open-files": [finite(limits.openFiles)],
+    "file-bytes": [finite(limits.fileBytes)],
     "data-bytes": [limits.dataBytes],
   };
   const flags = Object.entries(options).flatMap(([name, values]) =>
     [...new Set(values)].flatMap((value) => (value === undefined ? [] : [`--${name}`, String(value)])),
   );
-  return [launcherPath(), ...flags, "--"];
+  const shares = policy.folders.flatMap(({ path, readonly }) => [readonly ? "--share-read-only" : "--share", path]);
+  return [launcherPath(), ...flags, ...shares, "--"];
 }
+
+/** Where the jail puts one of a VM's folders. */
+export const sharePath = (index: number) => `/shares/${index}`;
+
+const finite = (limit: number) => (Number.isFinite(limit) ? limit : undefined);

@@ -1,7 +1,7 @@
 /** All that one VMM process may touch. Each operating system's jail is made from this. */
 import { statSync } from "node:fs";
 import { errnoOf } from "../../errors.ts";
-import type { VmDisk, VmSpec } from "../engine.ts";
+import type { VmDisk, VmFolder, VmSpec } from "../engine.ts";
 
 const MIB = 2 ** 20;
 /** Beside the guest's memory: the emulator's code cache, the disks' caches, and a stack for each thread and request. */
@@ -24,11 +24,12 @@ export interface JailPolicy {
   readonly socket?: string;
   /** A file among `reads` that the program will try to open for writing, with no need to. */
   readonly overreach?: string;
+  readonly folders: readonly VmFolder[];
   readonly limits: { readonly openFiles: number; readonly fileBytes: number; readonly dataBytes: number };
 }
 
 /** What an engine needs besides the VM's disks and memory. */
-export type EngineNeeds = Omit<JailPolicy, "limits">;
+export type EngineNeeds = Omit<JailPolicy, "limits" | "folders">;
 
 export function policyOf(needs: EngineNeeds, spec: VmSpec, disks: readonly VmDisk[]): JailPolicy {
   const writable = disks.filter((disk) => !disk.readonly);
@@ -40,7 +41,16 @@ export function policyOf(needs: EngineNeeds, spec: VmSpec, disks: readonly VmDis
     fileBytes: largestFile + SPARE_FILE_BYTES,
     dataBytes: (spec.memoryMib + OVERHEAD_MIB.fixed + OVERHEAD_MIB.perCpu * spec.cpus) * MIB,
   };
-  return { ...needs, reads: [...new Set(reads)], writes: [...new Set(writes)], limits };
+  const { folders = [] } = spec;
+  // libkrun holds a descriptor for each file of a folder that the guest remembers.
+  const lifted = folders.length > 0 && { openFiles: Infinity, fileBytes: Infinity };
+  return {
+    ...needs,
+    reads: [...new Set(reads)],
+    writes: [...new Set(writes)],
+    folders,
+    limits: { ...limits, ...lifted },
+  };
 }
 
 /** A raw disk never grows. Another may gain a copy of all that the guest sees, on top of what it holds already. */

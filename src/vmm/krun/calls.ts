@@ -1,5 +1,6 @@
 /** Describes one VM as calls of libkrun's C API. They travel as the arguments of its host process, and hold no secret. */
 import type { VmSpec } from "../engine.ts";
+import { sharePath } from "../jail/linux.ts";
 import { kernelLine } from "../kernel-line.ts";
 import type { KrunPlan } from "../plan.ts";
 import { disksOf } from "../vmm-process.ts";
@@ -36,6 +37,7 @@ export function krunCalls(plan: KrunPlan, spec: VmSpec, socket: string): KrunCal
     ["krun_set_vm_config", spec.cpus, spec.memoryMib],
     ["krun_set_kernel", plan.kernel, KERNEL_FORMATS[plan.arch], NULL, line],
     ...disks,
+    ...(spec.folders ?? []).map(({ tag }, index): KrunCall => ["krun_add_virtiofs", tag, sharePath(index)]),
     // The implicit console adds a port for each standard stream. This one has none, and writes to the log.
     ["krun_disable_implicit_console"],
     ["krun_add_virtio_console_default", NO_FD, NO_FD, NO_FD],

@@ -10,6 +10,7 @@ const NAMES = [
   "krun_set_vm_config",
   "krun_set_kernel",
   "krun_add_disk3",
+  "krun_add_virtiofs",
   "krun_disable_implicit_console",
   "krun_add_virtio_console_default",
   "krun_disable_implicit_vsock",

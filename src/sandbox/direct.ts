@@ -1,0 +1,48 @@
+/** Hands the binds that ask for it to libkrun's virtio-fs, where that is as safe as serving them from the supervisor. */
+import { statSync } from "node:fs";
+import type { MountConfig } from "../config/storage.ts";
+import type { BootPlan, MountPlan } from "../supervisor/boot-plan.ts";
+import type { VmFolder } from "../vmm/engine.ts";
+import { offersNamespace } from "../vmm/jail/layers.ts";
+
+type Planned = Pick<BootPlan, "engine" | "disks" | "mounts" | "defaults">;
+
+/** `configs` are those that `plan.mounts` were made from. `holdsOtherDisks`: the VMM inherits a lock on a disk not its own. */
+export async function planDirectMounts(
+  plan: Planned,
+  configs: readonly MountConfig[],
+  holdsOtherDisks: boolean,
+): Promise<Pick<BootPlan, "mounts" | "folders" | "remarks">> {
+  const mounts: MountPlan[] = [...plan.mounts];
+  const folders: VmFolder[] = [];
+  const remarks: string[] = [];
+  for (const [index, mount] of configs.entries()) {
+    if (mount.kind !== "bind" || !mount.direct) continue;
+    const { path, guestPath, readonly, noexec } = mount;
+    const obstacle = (await obstacleOfRun(plan, holdsOtherDisks)) ?? obstacleOfFolder(plan, path, folders.length);
+    if (obstacle) {
+      remarks.push(`The mount at ${guestPath} is not direct, since ${obstacle}.`);
+      continue;
+    }
+    const tag = `folder${folders.length}`;
+    folders.push({ path, readonly, tag });
+    mounts[index] = { kind: "direct", tag, guestPath, readonly, noexec };
+  }
+  return { mounts, folders, remarks };
+}
+
+async function obstacleOfRun({ engine, defaults }: Planned, holdsOtherDisks: boolean): Promise<string | undefined> {
+  if (engine.engine !== "krun" || process.platform !== "linux") return 'that needs the "krun" engine on Linux';
+  if (!engine.jail?.includes("seccomp") || !(await offersNamespace()))
+    return "this host gives the jail no user namespace or no seccomp filter";
+  // Through the descriptor, the VMM could change that file's mode from within its namespace.
+  if (holdsOtherDisks) return "the sandbox has a disk volume or a disk of yours";
+  return /^(0|root)(:(0|root))?$/.test(defaults.user) ? undefined : "the sandbox's user is not root";
+}
+
+function obstacleOfFolder({ engine, disks }: Planned, path: string, earlier: number): string | undefined {
+  const status = statSync(path);
+  if (!status.isDirectory()) return "it is a single file";
+  if (status.uid !== process.geteuid?.()) return "the folder is another user's";
+  return disks.length + earlier < engine.maxDisks ? undefined : "the guest has no room for another device";
+}
