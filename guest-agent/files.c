@@ -71,7 +71,11 @@ int serve_read(struct stream *stream, struct fields request) {
   int fd = open(fields_text(request, FIELD_PATH), O_RDONLY | OPEN_FLAGS);
   if (fd < 0) return errno;
   struct stat status;
-  int error = fstat(fd, &status) == 0 && S_ISDIR(status.st_mode) ? EISDIR : stream_send(stream, KIND_REPLY, "", 0);
+  if (fstat(fd, &status) < 0) status = (struct stat){0};
+  uint8_t buffer[16];
+  struct writer opened = WRITER(buffer);
+  put_number(&opened, FIELD_SIZE, status.st_size);
+  int error = S_ISDIR(status.st_mode) ? EISDIR : stream_reply(stream, &opened);
   uint8_t chunk[MAX_CHUNK_BYTES];
   for (ssize_t size; !error && (size = read(fd, chunk, sizeof chunk));) {
     error = size < 0 ? errno : stream_send(stream, KIND_BYTES, chunk, (size_t)size);

@@ -12,11 +12,30 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 enum { MAX_ARGUMENTS = 8 };
 
 /* On both processors, an integer or a pointer takes one word, and a function ignores words that it does not declare. */
 typedef int32_t call_fn(intptr_t, intptr_t, intptr_t, intptr_t, intptr_t, intptr_t, intptr_t, intptr_t);
+
+#ifdef __x86_64__
+enum { MIB = 1 << 20, SMALLEST_GUEST = 64 * MIB, KERNEL_START = 16 * MIB, KERNEL_BYTES = 20 * MIB, BOOT_TABLE_BYTES = 8 * MIB };
+
+/*
+ * libkrun maps the guest's memory through this. A boot fills two parts of it, with the kernel and with its first
+ * tables. Huge pages there spare thousands of nested page faults, and take no more memory.
+ */
+void *mmap(void *wish, size_t size, int protection, int flags, int fd, off_t offset) {
+  char *start = (char *)syscall(SYS_mmap, wish, size, protection, flags, fd, offset);
+  if (start == MAP_FAILED || size < SMALLEST_GUEST || !(flags & MAP_ANONYMOUS) || !(protection & PROT_WRITE)) return start;
+  madvise(start + KERNEL_START, KERNEL_BYTES, MADV_HUGEPAGE);
+  madvise(start + size - BOOT_TABLE_BYTES, BOOT_TABLE_BYTES, MADV_HUGEPAGE);
+  return start;
+}
+#endif
 
 static int fail(const char *subject, const char *reason) {
   fprintf(stderr, "libkrun could not start the VM: %s failed: %s.\n", subject, reason);

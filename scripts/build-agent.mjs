@@ -25,7 +25,16 @@ for (const arch of process.argv.includes("--host") ? [TARGETS[process.arch]] : O
   compile(`dist/agent-${arch}`, "-static", "-pthread", ...sourcesIn("guest-agent"));
   compile(`dist/jail-${arch}`, "-static", ...sourcesIn("native/jail").filter((path) => path !== SHIM));
   // A static program cannot load a library.
-  cc("-target", `${arch}-linux-gnu.2.17`, ...WARNINGS, "-o", `dist/krun-host-${arch}`, "native/krun-host.c", "-ldl");
+  cc(
+    "-target",
+    `${arch}-linux-gnu.2.17`,
+    ...WARNINGS,
+    "-o",
+    `dist/krun-host-${arch}`,
+    "native/krun-host.c",
+    "-ldl",
+    "-rdynamic",
+  );
   // Linked apart, for a target with no C library, so that it loads beside glibc and musl alike.
   const object = `dist/jail-shim-${arch}.o`;
   compile(object, "-c", "-fPIC", "-fno-stack-protector", SHIM);

@@ -9,14 +9,17 @@ export interface Settings {
   /** OCI archives. */
   readonly busybox: string;
   readonly debian: string;
-  /** A tar of 5,000 small files. */
+  /** Tars of 5,000 small files, and of 250. */
   readonly files: string;
+  readonly fewFiles: string;
   readonly isNested: boolean;
   /** None means all. */
   readonly sections: readonly string[];
 }
 
-export async function stageInputs(folder: string): Promise<Pick<Settings, "busybox" | "debian" | "files">> {
+export async function stageInputs(
+  folder: string,
+): Promise<Pick<Settings, "busybox" | "debian" | "files" | "fewFiles">> {
   const archive = (layout: string) => {
     const path = join(folder, `${basename(layout)}.tar`);
     if (existsSync(path)) return path;
@@ -24,11 +27,12 @@ export async function stageInputs(folder: string): Promise<Pick<Settings, "busyb
     renameSync(`${path}.partial`, path);
     return path;
   };
-  const files = join(folder, "files.tar");
+  const [files, fewFiles] = [join(folder, "files.tar"), join(folder, "few-files.tar")];
   const entries = Array.from({ length: 5000 }, (_, index) => ({
     path: `${index % 50}/${index}.txt`,
     content: `${index}\n`.repeat(200),
   }));
   writeFileSync(files, tar(entries));
-  return { busybox: archive(await busyboxLayout()), debian: archive(await debianLayout()), files };
+  writeFileSync(fewFiles, tar(entries.slice(0, 250)));
+  return { busybox: archive(await busyboxLayout()), debian: archive(await debianLayout()), files, fewFiles };
 }

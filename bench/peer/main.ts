@@ -1,7 +1,7 @@
 /** The comparison itself. The products take turns within each measurement. */
-import { spawnSync } from "node:child_process";
+import { execFileSync, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { Sandbox } from "../../src/index.ts";
@@ -15,6 +15,9 @@ import { PRODUCTS, type Product } from "./products.ts";
 const settings: Settings = JSON.parse(process.argv[2] ?? "");
 const BULK = Buffer.alloc(64 << 20, "x");
 const FEW: Rounds = settings.isNested ? { rounds: 3, warmUp: 0 } : { rounds: 11 };
+/** For what takes the rig minutes. */
+const LONG: Rounds = settings.isNested ? { rounds: 1, warmUp: 0 } : FEW;
+const STARTS: Rounds = { rounds: Math.max(FEW.rounds, 7) };
 const MANY: Rounds = { rounds: FEW.rounds * 10, warmUp: 5 };
 
 async function versus(title: string, atMost: number, rounds: Rounds, sample: (product: Product) => Promise<number>) {
@@ -47,7 +50,7 @@ function pids(): number[] {
 
 async function start(): Promise<void> {
   const memory = new Map<Product, number[]>(Object.values(PRODUCTS).map((product) => [product, []]));
-  const created = await versus("Create to first output, image cached", 0.9, { ...FEW, warmUp: 1 }, async (product) => {
+  const created = await versus("Create to first output, image cached", 0.9, STARTS, async (product) => {
     const before = pids();
     const { sb, ms } = await toFirstOutput(() => product.builder().create());
     const own = pids().filter((pid) => !before.includes(pid));
@@ -58,7 +61,7 @@ async function start(): Promise<void> {
   await versus(
     "Host memory (PSS) of an idle sandbox, all processes",
     1.25,
-    { ...FEW, warmUp: 1, unit: "MiB" },
+    { ...STARTS, unit: "MiB" },
     async (product) => memory.get(product)?.shift() as number,
   );
 
@@ -90,9 +93,11 @@ async function inGuest(
     const sb = await product
       .builder()
       .volume("/shared", (m) => m.bind(scratch()))
+      .volume("/direct", (m) => (product === PRODUCTS.cloche ? m.direct() : m).bind(scratch()))
       .create();
     running.set(product, sb);
-    await sb.fs().write("/files.tar", readFileSync(settings.files));
+    await sb.fs().write("/5000.tar", readFileSync(settings.files));
+    await sb.fs().write("/250.tar", readFileSync(settings.fewFiles));
   }
   await versus(title, atMost, rounds, (product) => timed(() => work(running.get(product) as Sandbox, product)));
 }
@@ -108,7 +113,7 @@ async function data(): Promise<void> {
   const whole = (bytes: number) => {
     if (bytes !== BULK.length) throw new Error(`${bytes} bytes arrived.`);
   };
-  await inGuest("64 MiB through stdout", 1, FEW, async (sb) => {
+  await inGuest("64 MiB through stdout", 1, LONG, async (sb) => {
     let bytes = 0;
     for await (const event of await sb.execStream("dd", ["if=/dev/zero", "bs=1M", "count=64"]))
       if (event.kind === "stdout") bytes += event.data.length;
@@ -122,17 +127,15 @@ async function data(): Promise<void> {
 
 async function files(): Promise<void> {
   let turn = 0;
-  for (const [title, folder, atMost] of [
-    ["on the root disk", "/unpacked", 1],
-    ["in a bind mount", "/shared", 1.5],
+  for (const [title, folder, count, atMost, rounds] of [
+    ["on the root disk", "/unpacked", 5000, 1, FEW],
+    ["in a direct bind mount", "/direct", 5000, 1.5, LONG],
+    ["in a bind mount that the supervisor serves", "/shared", settings.isNested ? 250 : 5000, 1.5, LONG],
   ] as const) {
-    await inGuest(`Unpacking and walking 5,000 files ${title}`, atMost, FEW, async (sb) => {
+    await inGuest(`Unpacking and walking ${count} files ${title}`, atMost, rounds, async (sb) => {
       const target = `${folder}/${++turn}`;
-      await run(
-        sb,
-        `mkdir -p ${target} && tar -xf /files.tar -C ${target} && find ${target} -type f -size +0 | wc -l`,
-        "5000",
-      );
+      const script = `mkdir -p ${target} && tar -xf /${count}.tar -C ${target} && find ${target} -type f -size +0 | wc -l`;
+      await run(sb, script, String(count));
     });
   }
 }
@@ -147,18 +150,22 @@ async function network(): Promise<void> {
 }
 
 async function images(): Promise<void> {
-  await versus(
-    "Importing the Debian test image",
-    1,
-    settings.isNested ? { rounds: 1, warmUp: 0 } : FEW,
-    async ({ sdk }) => {
-      const ms = await timed(() => sdk.Image.load(settings.debian, { tag: "debian" }));
-      await sdk.Image.remove("debian");
-      return ms;
-    },
-  );
+  await versus("Importing the Debian test image", 1, LONG, async ({ sdk }) => {
+    const ms = await timed(() => sdk.Image.load(settings.debian, { tag: "debian" }));
+    await sdk.Image.remove("debian");
+    return ms;
+  });
 }
 
+/** microsandbox gives its guests no network on a host that has no route. This one leads nowhere. */
+function routeTheRig(): void {
+  const steps =
+    "link add none type dummy\naddr add 192.0.2.2/24 dev none\nlink set none up\nroute add default via 192.0.2.1\n";
+  execFileSync("ip", ["-batch", "-"], { input: steps });
+  writeFileSync("/etc/resolv.conf", "nameserver 192.0.2.1\n");
+}
+
+if (settings.isNested) routeTheRig();
 for (const { sdk } of Object.values(PRODUCTS)) await sdk.Image.load(settings.busybox, { tag: "busybox" });
 try {
   for (const [name, section] of Object.entries({ start, exec, data, files, network, images })) {

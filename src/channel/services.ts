@@ -51,7 +51,7 @@ export const Service = {
   stat: 32,
   /** path → batches of entries, each a name and what `stat` gives */
   list: 33,
-  /** path → empty once open, then bytes */
+  /** path → size once open, then bytes, which may be more or fewer */
   read: 34,
   /** path, append, mode, time, then bytes → empty once open */
   write: 35,

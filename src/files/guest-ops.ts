@@ -47,8 +47,9 @@ export function guestOps(agent: Opener, hold: <T>(work: Promise<T>) => Promise<T
 
     async read(path) {
       const stream = agent.open(Service.read, encodeFields({ path }));
-      await attempt(`read ${path}`, path, firstReply(stream));
+      const { size } = await attempt(`read ${path}`, path, firstReply(stream));
       return {
+        expectedBytes: size,
         async read() {
           const message = await attempt(`read ${path}`, path, stream.receive());
           // They would count towards no limit.

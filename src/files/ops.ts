@@ -19,6 +19,8 @@ export interface FsMetadata {
 }
 
 export interface FileSource {
+  /** A hint. */
+  readonly expectedBytes?: number;
   /** The next piece, or `null` at the end. */
   read(): Promise<Uint8Array | null>;
   close(): void;
@@ -102,7 +104,8 @@ export async function writeWhole(
 
 /** `undefined` if there is more than `maxBytes`. The size that `stat` gave is no bound: a guest can say anything. */
 export async function readAtMost(source: FileSource, maxBytes: number): Promise<Buffer | undefined> {
-  const content = new Gatherer();
+  const { expectedBytes = 0 } = source;
+  const content = new Gatherer(expectedBytes <= maxBytes ? expectedBytes : 0);
   for await (const chunk of chunksOf(source)) {
     if (content.size + chunk.length > maxBytes) return undefined;
     content.add(chunk);

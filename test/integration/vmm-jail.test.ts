@@ -101,7 +101,13 @@ for (const without of ["nothing", "landlock"]) {
     const jail = plan.jail.filter((layer) => layer !== without);
     await using probe = await launchProbe("krun", { ...plan, jail }, { disks, folders });
     const on = (names, paths) => paths.flatMap((path) => names.map((name) => [name, path]));
-    const outside = [canary, `/shares/0/../..${canary}`, "/shares/0/link", join(home, "index.db"), `/proc/${process.pid}`];
+    const outside = [
+      canary,
+      `/shares/0/../..${canary}`,
+      "/shares/0/link",
+      join(home, "index.db"),
+      `/proc/${process.pid}`,
+    ];
     const refused = [
       ["chmod-descriptors"],
       ...on(["look", "read", "write", "chmod-at", "touch"], outside),

@@ -48,6 +48,7 @@ async function adoptUser({ agent, plan, isFirstBoot, journal }: SetUp): Promise<
 }
 
 async function makeWorkdir({ files, plan, isFirstBoot, journal }: SetUp): Promise<void> {
+  if (plan.defaults.workdir === "/") return;
   try {
     await files.mkdir(plan.defaults.workdir);
   } catch (error) {
