@@ -1,4 +1,4 @@
-// Compiles the C sources into dist/: the guest agent, the VMM's jail, and libkrun's host. With --host, only for this machine's CPU.
+// Compiles the C sources into dist/: the guest agent, and the programs that start, jail and host a VMM. With --host, only for this machine's CPU.
 import { execFileSync } from "node:child_process";
 import { mkdirSync, readdirSync, rmSync } from "node:fs";
 import { createRequire } from "node:module";
@@ -24,6 +24,7 @@ for (const arch of process.argv.includes("--host") ? [TARGETS[process.arch]] : O
   const compile = (output, ...args) => cc("-target", `${arch}-linux-musl`, ...WARNINGS, "-o", output, ...args);
   compile(`dist/agent-${arch}`, "-static", "-pthread", ...sourcesIn("guest-agent"));
   compile(`dist/jail-${arch}`, "-static", ...sourcesIn("native/jail").filter((path) => path !== SHIM));
+  compile(`dist/head-start-${arch}`, "-static", "native/head-start.c");
   // A static program cannot load a library.
   cc(
     "-target",

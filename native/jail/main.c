@@ -14,10 +14,8 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 #include "jail.h"
@@ -28,7 +26,7 @@ enum { EXIT_NOT_STARTED = 126, MAX_SWEPT_FD = 65536 };
 struct options {
   bool landlock, seccomp, has_shares;
   int descriptors;
-  const char *shim, *socket;
+  const char *shim;
   rlim_t open_files, file_bytes, data_bytes;
   struct grant *grants;
   size_t grant_count;
@@ -52,6 +50,10 @@ static rlim_t number_of(const char *text) {
   return number;
 }
 
+static void set_variable(const char *name, const char *value) {
+  if (setenv(name, value, 1) < 0) fail("set", name);
+}
+
 static void add_grant(struct options *options, enum access access, const char *path) {
   options->has_shares |= access == ACCESS_SHARE || access == ACCESS_SHARE_READ;
   options->grants[options->grant_count++] = (struct grant){access, path};
@@ -70,9 +72,9 @@ static void set_option(struct options *options, const char *name, const char *va
   else if (strcmp(name, "--file-bytes") == 0) options->file_bytes = number_of(value);
   else if (strcmp(name, "--data-bytes") == 0) options->data_bytes = number_of(value);
   else if (strcmp(name, "--shim") == 0) options->shim = value;
-  else if (strcmp(name, "--connect") == 0) options->socket = value;
-  else if (strcmp(name, "--open-read-only") != 0) refuse(name);
-  else if (setenv(SHIM_READ_ONLY, value, 1) < 0) fail("set", SHIM_READ_ONLY);
+  else if (strcmp(name, "--connected") == 0) set_variable(SHIM_SOCKET, value);
+  else if (strcmp(name, "--open-read-only") == 0) set_variable(SHIM_READ_ONLY, value);
+  else refuse(name);
 }
 
 static struct options parse(int argc, char **argv) {
@@ -93,27 +95,13 @@ static void close_from(int first) {
   for (int fd = first; fd < MAX_SWEPT_FD; fd++) close(fd);
 }
 
-static void hand_over(const char *variable, const char *prefix, int fd) {
-  char value[32];
-  snprintf(value, sizeof value, "%s%d", prefix, fd);
-  if (setenv(variable, value, 1) < 0) fail("set", variable);
-}
-
 /* By descriptor, since LD_PRELOAD cannot name a path that holds a space or a colon. */
 static void preload(const char *path) {
   int fd = open(path, O_RDONLY);
   if (fd < 0) fail("open", path);
-  hand_over("LD_PRELOAD", "/proc/self/fd/", fd);
-}
-
-static void connect_ahead(const char *path) {
-  struct sockaddr_un address = {.sun_family = AF_UNIX};
-  errno = ENAMETOOLONG;
-  if (strlen(path) >= sizeof address.sun_path) fail("connect to", path);
-  strcpy(address.sun_path, path);
-  int fd = socket(AF_UNIX, SOCK_STREAM, 0);
-  if (fd < 0 || connect(fd, (struct sockaddr *)&address, sizeof address) < 0) fail("connect to", path);
-  hand_over(SHIM_SOCKET, "", fd);
+  char name[32];
+  snprintf(name, sizeof name, "/proc/self/fd/%d", fd);
+  set_variable("LD_PRELOAD", name);
 }
 
 static void lower_limit(int resource, rlim_t most, const char *name) {
@@ -135,7 +123,6 @@ int main(int argc, char **argv) {
   }
   const struct options options = parse(argc, argv);
   close_from(options.descriptors);
-  if (options.socket) connect_ahead(options.socket);
 
   umask(077);
   /* A descriptor opened before this would still lead to a writable mount. */

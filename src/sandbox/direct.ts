@@ -2,24 +2,24 @@
 import { statSync } from "node:fs";
 import type { MountConfig } from "../config/storage.ts";
 import type { BootPlan, MountPlan } from "../supervisor/boot-plan.ts";
-import type { VmFolder } from "../vmm/engine.ts";
+import type { VmDisk, VmFolder } from "../vmm/engine.ts";
 import { offersNamespace } from "../vmm/jail/layers.ts";
 
-type Planned = Pick<BootPlan, "engine" | "disks" | "mounts" | "defaults">;
+interface Planned extends Pick<BootPlan, "engine" | "defaults"> {
+  readonly disks: readonly VmDisk[];
+  /** The VMM inherits a lock on a disk that is not the sandbox's own. */
+  readonly holdsOtherDisks: boolean;
+}
 
-/** `configs` are those that `plan.mounts` were made from. `holdsOtherDisks`: the VMM inherits a lock on a disk not its own. */
-export async function planDirectMounts(
-  plan: Planned,
-  configs: readonly MountConfig[],
-  holdsOtherDisks: boolean,
-): Promise<Pick<BootPlan, "mounts" | "folders" | "remarks">> {
-  const mounts: MountPlan[] = [...plan.mounts];
+/** `served` are the plans for `configs` if none is direct. */
+export async function planDirectMounts(plan: Planned, configs: readonly MountConfig[], served: readonly MountPlan[]) {
+  const mounts = [...served];
   const folders: VmFolder[] = [];
   const remarks: string[] = [];
   for (const [index, mount] of configs.entries()) {
     if (mount.kind !== "bind" || !mount.direct) continue;
     const { path, guestPath, readonly, noexec } = mount;
-    const obstacle = (await obstacleOfRun(plan, holdsOtherDisks)) ?? obstacleOfFolder(plan, path, folders.length);
+    const obstacle = (await obstacleOfRun(plan)) ?? obstacleOfFolder(plan, path, folders.length);
     if (obstacle) {
       remarks.push(`The mount at ${guestPath} is not direct, since ${obstacle}.`);
       continue;
@@ -31,9 +31,9 @@ export async function planDirectMounts(
   return { mounts, folders, remarks };
 }
 
-async function obstacleOfRun({ engine, defaults }: Planned, holdsOtherDisks: boolean): Promise<string | undefined> {
+async function obstacleOfRun({ engine, defaults, holdsOtherDisks }: Planned): Promise<string | undefined> {
   if (engine.engine !== "krun" || process.platform !== "linux") return 'that needs the "krun" engine on Linux';
-  if (!engine.jail?.includes("seccomp") || !(await offersNamespace()))
+  if (!engine.jail.includes("seccomp") || !(await offersNamespace()))
     return "this host gives the jail no user namespace or no seccomp filter";
   // Through the descriptor, the VMM could change that file's mode from within its namespace.
   if (holdsOtherDisks) return "the sandbox has a disk volume or a disk of yours";

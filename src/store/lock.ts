@@ -19,6 +19,8 @@ export interface Lock extends Disposable {
   release(): void;
 }
 
+const operationOf = (mode: LockMode) => (mode === "shared" ? LOCK_SH : LOCK_EX) | LOCK_NB;
+
 let flock: ((fd: number, operation: number) => number) | undefined;
 
 /** Returns an errno, or 0. koffi loads on first use, so that listings do not pay for it. */
@@ -34,6 +36,11 @@ function callFlock(fd: number, operation: number): number {
 /** Locks a file or folder that exists, or returns `undefined` if someone else has it. */
 export function tryLockFile(path: string, mode: LockMode = "exclusive"): Lock | undefined {
   return tryLockWith(path, constants.O_RDONLY, mode);
+}
+
+/** Whoever has a copy of the descriptor holds the lock from now on. */
+export function tryLockDescriptor(fd: number, mode: LockMode): boolean {
+  return callFlock(fd, operationOf(mode)) === 0;
 }
 
 /** Locks a name within the home, or returns `undefined` if someone else has it. */
@@ -64,7 +71,7 @@ function tryLockWith(path: string, flags: number, mode: LockMode): Lock | undefi
   } catch (error) {
     throw asHostIoError(error, `open ${path} to lock it`);
   }
-  const errno = callFlock(fd, (mode === "shared" ? LOCK_SH : LOCK_EX) | LOCK_NB);
+  const errno = callFlock(fd, operationOf(mode));
   if (errno !== 0) {
     closeSync(fd);
     if (errno === os.errno.EWOULDBLOCK) return undefined;

@@ -1,9 +1,11 @@
 /** What the SDK has made ready for one run of a sandbox. It goes only to a supervisor of the same release. */
 
+import type { LogLevel } from "../config/sandbox.ts";
 import type { ShareSpec } from "../mounts/share.ts";
 import type { SecretValues } from "../network/secrets/values.ts";
 import type { AuthorityKeys } from "../network/tls/authority.ts";
-import type { SavedVm, VmDisk, VmFolder } from "../vmm/engine.ts";
+import type { SavedVm, VmSpec } from "../vmm/engine.ts";
+import type { Inheritance } from "../vmm/head-start.ts";
 import type { EnginePlan } from "../vmm/plan.ts";
 import type { TemplatePlace } from "../vmm/qemu/templates.ts";
 
@@ -65,12 +67,18 @@ export interface PrimingPlan extends TemplatePlace {
   readonly addresses?: readonly string[];
 }
 
+/** From the template of its image, from that of its shape, or just as its `VmSpec` says. */
+export type Way = "image" | "shape" | "plain";
+
 export interface BootPlan {
   readonly id: string;
   readonly detached: boolean;
   readonly engine: EnginePlan;
-  readonly disks: readonly VmDisk[];
-  readonly folders: readonly VmFolder[];
+  /** Its descriptors are numbered as the supervisor has them. */
+  readonly vm: VmSpec;
+  /** Present if the VMM was started with the supervisor. */
+  readonly headStart?: Inheritance & { readonly way: Way };
+  readonly logLevel: LogLevel;
   /** For the log. */
   readonly remarks: readonly string[];
   readonly root: RootPlan;
@@ -81,8 +89,8 @@ export interface BootPlan {
   readonly secretValues: SecretValues;
   /** A fetched `source()`, to be put in the working folder on the first boot. */
   readonly source?: { readonly kind: "folder" | "tarball"; readonly path: string };
-  /** Descriptors that the supervisor has inherited, each holding a lock. The VMM inherits those on disks in turn. */
-  readonly locks: readonly { readonly fd: number; readonly onDisk: boolean }[];
+  /** Descriptors that the supervisor has inherited, each holding a lock. */
+  readonly lockFds: readonly number[];
 }
 
 export const SCRIPTS_FOLDER = "/.cloche/scripts";

@@ -25,6 +25,8 @@ export class GuestLost extends Error {}
 export class Machine {
   readonly vm: Vm;
   readonly ended: Promise<Cause>;
+  /** For requests that need not wait for `agent`. It stays pending if the guest never dials. */
+  readonly channel: Promise<Mux>;
   /** Resolves once the agent has dialled and answered. */
   readonly agent: Promise<Mux>;
   /** Gets the streams that the guest opens. */
@@ -41,6 +43,7 @@ export class Machine {
     this.#record(vm.console, "console", log);
     this.#record(vm.diagnostics, "supervisor", log);
     this.ended = vm.exited.then((exit) => this.#explain(exit));
+    this.channel = this.#open();
     this.agent = this.#connect();
     // Its first reader may come later than its failure.
     void Promise.allSettled([this.agent]);
@@ -73,7 +76,7 @@ export class Machine {
     throw new BootError(`The guest did not answer within ${BOOT_TIMEOUT_MS / 1000} s.${this.lastWords()}`);
   }
 
-  async #greet(): Promise<Mux> {
+  async #open(): Promise<Mux> {
     const agent = new Mux(await this.vm.channel, {
       side: "client",
       untrusted: true,
@@ -90,6 +93,11 @@ export class Machine {
       else void this.vm.exited.then(after(CHANNEL_LOSS_GRACE_MS, end));
     });
     this.#onChannel?.(agent);
+    return agent;
+  }
+
+  async #greet(): Promise<Mux> {
+    const agent = await this.channel;
     const { version } = await ask(agent, Service.hello);
     if (version === AGENT_PROTOCOL_VERSION) return agent;
     throw new RuntimeError(

@@ -9,11 +9,11 @@ import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Mux } from "../channel/mux.ts";
 import { DEFERRED_AUTHORITIES } from "../config/pem.ts";
-import type { SandboxConfig } from "../config/sandbox.ts";
 import { asHostIoError, BootError, messageOf, ProtocolError } from "../errors.ts";
 import { identify, ownIdentity } from "../store/processes.ts";
-import { findSandbox, updateSandbox } from "../store/sandboxes.ts";
+import { findSandbox, type SandboxRow, updateSandbox } from "../store/sandboxes.ts";
 import { within } from "../time.ts";
+import { InheritedVmm } from "../vmm/head-start.ts";
 import { Wakeup } from "../wakeup.ts";
 import type { BootPlan } from "./boot-plan.ts";
 import { BOOTED_EVENT } from "./booted.ts";
@@ -31,6 +31,7 @@ const FAREWELL_PATIENCE_MS = 2000;
 
 if (process.env[DEFERRED_AUTHORITIES]) process.env.NODE_EXTRA_CA_CERTS = process.env[DEFERRED_AUTHORITIES];
 
+const inherited = InheritedVmm.find();
 const clients = new Set<Mux>();
 let supervisor: Supervisor | undefined;
 let server: Server | undefined;
@@ -38,7 +39,10 @@ let isAttached = true;
 
 const creator = accept(new Socket({ fd: CREATOR_FD }));
 void creator.closed.then(() => {
-  if (!supervisor) process.exit(1);
+  if (!supervisor) {
+    inherited?.signal("SIGKILL");
+    process.exit(1);
+  }
   if (isAttached) supervisor.stop("owner-gone");
 });
 
@@ -61,38 +65,26 @@ function accept(socket: Socket): Mux {
 }
 
 async function boot(plan: BootPlan): Promise<Greeting> {
-  // This opens the index, so that the VMM can be recorded there the moment that it has been spawned.
-  const { id } = plan;
-  const row = findSandbox("id", id);
-  if (!row?.run_folder || row.holder !== ownIdentity()) throw new BootError("The sandbox was removed as it started.");
-  const runFolder = row.run_folder;
-  const { cpus, memory, logLevel }: SandboxConfig = JSON.parse(row.config);
+  const { id, headStart, vm } = plan;
+  const { runFolder } = vm;
   const { engine, isolation } = plan.engine;
-  const heldFds = plan.locks.filter((lock) => lock.onDisk).map((lock) => lock.fd);
-  const journal = new Journal(id, logLevel);
+  // A VMM that is spawned from here is recorded at once, so the index is opened first. The SDK has recorded any other.
+  if (!headStart) ownRow(id);
+  const journal = new Journal(id, plan.logLevel);
   journal.say("info", `Starting on ${engine} (${isolation}).`);
   for (const remark of plan.remarks) journal.say("info", remark);
   const spawned = new Wakeup();
+  const started = headStart && inherited?.adopt(headStart);
   const onSpawn = (pid: number) => {
-    updateSandbox(id, ownIdentity(), { vmm: identify(pid) ?? null, engine, isolation, ending: null });
+    if (pid !== started?.vm.pid) updateSandbox(id, ownIdentity(), { vmm: identify(pid) ?? null });
     spawned.wake();
   };
-  const spec = {
-    cpus,
-    memoryMib: memory,
-    disks: plan.disks,
-    folders: plan.folders,
-    runFolder,
-    heldFds,
-    saved: plan.resume?.vm,
-  };
   const resumption = plan.resume && (await loadResumption(plan.resume.run));
-  const [started, { Supervisor }] = await Promise.all([
-    startMachine(spec, { plan, journal, onSpawn, onChannel: (agent) => resumption?.attach(agent) }),
-    // It loads while the VM starts, and not before that is recorded.
-    spawned.wait().then(() => import("./supervisor.ts")),
+  const [begun, { row, Supervisor }] = await Promise.all([
+    startMachine({ plan, journal, started, onSpawn, onChannel: (agent) => resumption?.attach(agent) }),
+    spawned.wait().then(() => loadTheRest(id)),
   ]);
-  const running = new Supervisor(row, plan, { ...started, journal, creator, resumption });
+  const running = new Supervisor(row, plan, { ...begun, journal, creator, resumption });
   supervisor = running;
   void running.ended.then((ending) => leave(toJson(ending)));
   // As at the host's shutdown.
@@ -106,6 +98,19 @@ async function boot(plan: BootPlan): Promise<Greeting> {
   isAttached = !plan.detached;
   (process as NodeJS.EventEmitter).emit(BOOTED_EVENT);
   return greeting;
+}
+
+/** While the guest works on its first requests. */
+async function loadTheRest(id: string) {
+  await nextTurn();
+  await nextTurn();
+  return { row: ownRow(id), ...(await import("./supervisor.ts")) };
+}
+
+function ownRow(id: string): SandboxRow {
+  const row = findSandbox("id", id);
+  if (row?.holder !== ownIdentity()) throw new BootError("The sandbox was removed as it started.");
+  return row;
 }
 
 async function loadResumption(path: string): Promise<Resumption> {

@@ -33,8 +33,8 @@ export class Resumption {
   }
 
   async wake({ agent, plan, shares, creator }: SetUp): Promise<void> {
-    const { engine, disks, resume, root } = plan;
-    const slots = engine.engine === "qemu" ? slotsOf(engine, disks.length).slice(resume?.diskCount) : [];
+    const { engine, vm, resume, root } = plan;
+    const slots = engine.engine === "qemu" ? slotsOf(engine, vm.disks.length).slice(resume?.diskCount) : [];
     await wakeGuest(agent, { name: plan.defaults.hostname, argv: slots });
     for (const [index, saved] of this.#saved.shares.entries()) {
       const stream = this.#streams.get(saved.stream);

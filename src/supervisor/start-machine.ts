@@ -8,24 +8,25 @@ import { ask, type Opener } from "../channel/request.ts";
 import { Service } from "../channel/services.ts";
 import { BootError, messageOf } from "../errors.ts";
 import { within } from "../time.ts";
-import type { SavedVm, VmDisk, VmSpec } from "../vmm/engine.ts";
+import type { SavedVm, VmmProcess, VmSpec } from "../vmm/engine.ts";
 import { engineFor } from "../vmm/launch.ts";
 import type { QemuPlan } from "../vmm/plan.ts";
 import { slotsOf } from "../vmm/qemu/arguments.ts";
-import { Template, type TemplateFiles } from "../vmm/qemu/templates.ts";
-import type { BootPlan } from "./boot-plan.ts";
+import type { Template, TemplateFiles } from "../vmm/qemu/templates.ts";
+import type { BootPlan, Way } from "./boot-plan.ts";
 import type { Journal } from "./journal.ts";
 import { Machine } from "./machine.ts";
-import { restoreDiskState, saveDiskState } from "./priming/disk-state.ts";
+import { saveDiskState, syncDisk } from "./priming/disk-state.ts";
+import { bestWay, continuing, ROOT_DISKS, rootDiskOf, type Templates, templatesOf } from "./ways.ts";
 
 const SEED_BYTES = 32;
 const RESTORE_PATIENCE_MS = 30_000;
-/** The image, and the sandbox's own disk. */
-const ROOT_DISKS = 2;
 
 export interface MachineContext {
   readonly plan: BootPlan;
   readonly journal: Journal;
+  /** The VMM of `plan.headStart`. */
+  readonly started?: VmmProcess;
   /** Called for each VMM process, so that recovery can find it. */
   onSpawn(pid: number): void;
   onChannel?(agent: Mux): void;
@@ -37,106 +38,85 @@ export interface StartedMachine {
   readonly isPrimed: boolean;
 }
 
-/** One way to start, from a template. */
-interface Shortcut {
-  readonly template: Template;
-  readonly label: string;
-  make(target: TemplateFiles): Promise<void>;
-  restore(): Promise<StartedMachine>;
-}
-
 /** Gives a restored guest its own randomness, and what else sets it apart from its siblings. */
 export async function wakeGuest(agent: Opener, own: { name?: string; argv?: string[] }): Promise<true> {
   await ask(agent, Service.wake, { entries: [randomBytes(SEED_BYTES)], ...own });
   return true;
 }
 
-export function startMachine(spec: VmSpec, context: MachineContext): Promise<StartedMachine> {
-  const { engine, priming } = context.plan;
-  const cold = async () => ({ machine: await launch(spec, context), isPrimed: false });
-  if (engine.engine !== "qemu" || !engine.templates || spec.saved) return cold();
-  const ofShape = shapeShortcut(engine, new Template(engine, engine.templates, spec), spec, context);
-  const fromShape = () => take(ofShape, cold, context);
-  const template = priming && new Template(engine, priming, spec);
-  if (!template || (!template.isReady && (template.wouldCrowd || ofShape.template.isGivenUp))) return fromShape();
-  return take(imageShortcut(engine, template, ofShape, spec, context), fromShape, context);
+export function startMachine(context: MachineContext): Promise<StartedMachine> {
+  const templates = templatesOf(context.plan);
+  return startBy(context.plan.headStart?.way ?? bestWay(templates), templates, context);
 }
 
-async function take(shortcut: Shortcut, otherwise: () => Promise<StartedMachine>, { journal }: MachineContext) {
-  const { template, label } = shortcut;
-  const isFresh = !template.isReady;
-  if (isFresh && template.isGivenUp) return otherwise();
+async function startBy(way: Way, templates: Templates, context: MachineContext): Promise<StartedMachine> {
+  const { plan, journal, started } = context;
+  const template = way === "plain" ? undefined : templates[way];
+  if (!template) return { machine: await launch(plan.vm, context), isPrimed: false };
+  const isFresh = !started && !template.isReady;
   try {
-    if (isFresh) await template.make(shortcut.make);
-    const started = await shortcut.restore();
+    if (isFresh)
+      await template.make((target) =>
+        way === "image" ? prime(templates.shape as Template, target, context) : boot(target, context),
+      );
+    const machine = await continueFrom(template, way, context);
     template.markUsed();
-    journal.say("debug", `Restored from ${label}.`);
-    return started;
+    journal.say("debug", `Restored from the template of its ${way}.`);
+    return { machine, isPrimed: way === "image" };
   } catch (error) {
-    journal.say("warn", `Doing without ${label}: ${messageOf(error)}`);
-    const started = await otherwise();
+    journal.say("warn", `Doing without the template of its ${way}: ${messageOf(error)}`);
+    const next = way === "image" ? bestWay({ shape: templates.shape }) : "plain";
+    const result = await startBy(next, templates, { ...context, started: undefined });
     // If this fails as well, the fault was not the template's.
-    void Promise.allSettled([started.machine.agent.then(() => template.discard({ giveUp: isFresh }))]);
-    return started;
+    void Promise.allSettled([result.machine.agent.then(() => template.discard({ giveUp: isFresh }))]);
+    return result;
   }
 }
 
-function shapeShortcut(engine: QemuPlan, template: Template, spec: VmSpec, context: MachineContext): Shortcut {
-  return {
-    template,
-    label: "the template of its shape",
-    async make(target) {
-      await save(await launch({ ...spec, disks: [], heldFds: [], ramFile: target.ram }, context), target);
-    },
-    async restore() {
-      const argv = slotsOf(engine, spec.disks.length);
-      return { machine: await restore({ ...spec, saved: template.saved }, { argv }, context), isPrimed: false };
-    },
-  };
+async function continueFrom(template: Template, way: Way, context: MachineContext): Promise<Machine> {
+  const { vm, defaults } = context.plan;
+  const spec = context.started ? { ...vm, saved: template.saved } : continuing(vm, way, template);
+  const slots = slotsIn(context, vm.disks.length);
+  if (way === "shape") return restore(spec, { argv: slots }, context);
+  const synced = syncDisk(rootDiskOf(vm));
+  void Promise.allSettled([synced]);
+  const machine = await restore(spec, { name: defaults.hostname, argv: slots.slice(ROOT_DISKS) }, context);
+  await orEnd(machine, () => synced);
+  return machine;
 }
 
-/** The template is made on this sandbox's own root disk. Wherever that stops, the disk is fit for any other way to start. */
-function imageShortcut(
-  engine: QemuPlan,
-  template: Template,
-  base: Shortcut,
-  spec: VmSpec,
-  context: MachineContext,
-): Shortcut {
-  const disks = spec.disks.slice(0, ROOT_DISKS);
-  const rootDisk = (disks.at(-1) as VmDisk).path;
-  return {
-    template,
-    label: "the template of its image",
-    async make(target) {
-      const { copyMemory, primeGuest } = await import("./priming/prime.ts");
-      if (!base.template.isReady) await base.template.make(base.make);
-      await copyMemory(base.template.saved.ram, target.ram);
-      const draft = { ...spec, disks, saved: { ...base.template.saved, ram: target.ram }, ramFile: target.ram };
-      const machine = await restore(draft, { argv: slotsOf(engine, ROOT_DISKS) }, context);
-      base.template.markUsed();
-      await save(machine, target, (agent) => primeGuest(agent, context.plan, context.journal));
-      await saveDiskState(rootDisk, target.disk);
-    },
-    async restore() {
-      const synced = restoreDiskState(template.saved.disk, rootDisk);
-      const own = { name: context.plan.defaults.hostname, argv: slotsOf(engine, spec.disks.length).slice(ROOT_DISKS) };
-      const machine = await restore({ ...spec, saved: template.saved }, own, context);
-      await orEnd(machine, synced);
-      return { machine, isPrimed: true };
-    },
-  };
+const slotsIn = ({ plan }: MachineContext, count: number) => slotsOf(plan.engine as QemuPlan, count);
+
+/** Makes the template of a shape. */
+async function boot(target: SavedVm, context: MachineContext): Promise<void> {
+  await save(await launch({ ...context.plan.vm, disks: [], heldFds: [], ramFile: target.ram }, context), target);
 }
 
-async function launch(spec: VmSpec, { plan, journal, onSpawn, onChannel }: MachineContext): Promise<Machine> {
-  const machine = new Machine(await engineFor(plan.engine).launch(spec), journal.log, onChannel);
+/** Makes the template of an image, on this sandbox's own root disk. Wherever it stops, that disk is fit for any other way. */
+async function prime(shape: Template, target: TemplateFiles, context: MachineContext): Promise<void> {
+  const { plan, journal } = context;
+  const { copyMemory, primeGuest } = await import("./priming/prime.ts");
+  if (!shape.isReady) await shape.make((files) => boot(files, context));
+  await copyMemory(shape.saved.ram, target.ram);
+  const disks = plan.vm.disks.slice(0, ROOT_DISKS);
+  const spec = { ...plan.vm, disks, saved: { ...shape.saved, ram: target.ram }, ramFile: target.ram };
+  const machine = await restore(spec, { argv: slotsIn(context, ROOT_DISKS) }, context);
+  shape.markUsed();
+  await save(machine, target, (agent) => primeGuest(agent, plan, journal));
+  await saveDiskState(rootDiskOf(spec), target.disk);
+}
+
+async function launch(spec: VmSpec, { plan, journal, started, onSpawn, onChannel }: MachineContext): Promise<Machine> {
+  const machine = new Machine(await engineFor(plan.engine).launch(spec, started), journal.log, onChannel);
   await orEnd(machine, async () => onSpawn(machine.vm.pid));
   return machine;
 }
 
 async function restore(spec: VmSpec, own: Parameters<typeof wakeGuest>[1], context: MachineContext): Promise<Machine> {
   const machine = await launch(spec, context);
-  await orEnd(machine, () => promptly(machine.agent.then((agent) => wakeGuest(agent, own)))).catch((error) => {
+  await orEnd(machine, () =>
+    promptly(Promise.all([machine.agent, machine.channel.then((agent) => wakeGuest(agent, own))])),
+  ).catch((error) => {
     throw new BootError(`${messageOf(error)}${machine.lastWords()}`, { cause: error });
   });
   return machine;

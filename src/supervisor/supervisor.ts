@@ -364,7 +364,7 @@ export class Supervisor {
     await this.#hooks.close();
     journal.say(ending.status === "crashed" ? "error" : "info", ending.detail);
     journal.log.close();
-    for (const { fd } of this.plan.locks) closeSync(fd);
+    for (const fd of this.plan.lockFds) closeSync(fd);
     // If the index cannot be written, the next call finds this process gone and does the same.
     journal.attempt("save usage", () => this.#save({ usage: JSON.stringify(this.#meter.sample()) }));
     journal.attempt("release the sandbox", () => releaseSandbox(this.#row, { ending, keep: this.#keep }));

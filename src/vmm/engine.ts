@@ -1,5 +1,6 @@
 /** What the supervisor needs from a virtual machine monitor. Both engines boot the same kernel, agent and disks. */
 import type { Duplex, Readable } from "node:stream";
+import type { EngineNeeds } from "./jail/policy.ts";
 
 export type EngineName = "krun" | "qemu";
 
@@ -73,7 +74,23 @@ export interface Vm {
   save?(target: SavedVm): Promise<void>;
 }
 
+export interface VmmCommand {
+  readonly needs: EngineNeeds;
+  readonly args: readonly string[];
+  /** How many sockets it shares with its parent. They are its descriptors from 3. */
+  readonly sockets: number;
+  /** A file that it gets open, after those. The spec's `heldFds` follow. */
+  readonly input?: string;
+}
+
+export interface VmmProcess {
+  readonly vm: Omit<Vm, "channel">;
+  readonly sockets: readonly Duplex[];
+}
+
 export interface Engine {
-  /** Resolves as soon as the VMM process has spawned. */
-  launch(spec: VmSpec): Promise<Vm>;
+  /** Readies the VM's files, and says how to start its process. */
+  prepare(spec: VmSpec): VmmCommand;
+  /** Resolves as soon as the VMM process has spawned. `started` is one that was made from `prepare` already. */
+  launch(spec: VmSpec, started?: VmmProcess): Promise<Vm>;
 }

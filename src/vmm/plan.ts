@@ -15,8 +15,8 @@ interface CommonPlan {
   readonly arch: GuestArch;
   readonly kernel: string;
   readonly bootDisk: string;
-  /** The layers to put round the VMM. Absent: those that the host offers, less QEMU's own. */
-  readonly jail?: readonly JailLayer[];
+  /** The layers to put round the VMM. */
+  readonly jail: readonly JailLayer[];
 }
 
 export interface QemuPlan extends CommonPlan {

@@ -2,6 +2,7 @@
  * File calls on a disk volume. The host never reads a filesystem that a guest has written, so they are served by a
  * microVM that holds only the agent and this disk.
  */
+import { closeSync, openSync } from "node:fs";
 import * as v from "valibot";
 import type { Mux } from "../channel/mux.ts";
 import { ask } from "../channel/request.ts";
@@ -11,7 +12,7 @@ import { asHostIoError, BootError, ClocheError, DiskError, DiskInUseError } from
 import { guestOps } from "../files/guest-ops.ts";
 import { Resources } from "../mounts/resources.ts";
 import { homePath } from "../store/home.ts";
-import { tryLockFile } from "../store/lock.ts";
+import { tryLockDescriptor, tryLockFile } from "../store/lock.ts";
 import { LogWriter } from "../store/log.ts";
 import { stagingFolder } from "../store/staging.ts";
 import { setGuestClock } from "../supervisor/clock.ts";
@@ -33,16 +34,20 @@ export async function openDisk(name: string, path: string): Promise<OpenVolume> 
   const resources = new Resources();
   let machine: Machine | undefined;
   async function release(): Promise<void> {
-    machine?.kill();
-    await machine?.ended;
+    await machine?.end();
     resources[Symbol.dispose]();
   }
   try {
     const writersLock = tryLockFile(path, "exclusive");
     const lock = resources.use(writersLock ?? tryLockFile(path, "shared") ?? refuseInUse(name));
     const readonly = !writersLock;
-    machine = await launch({ path, readonly, lockFd: lock.fd }, resources);
+    // A guest that has not answered yet would outlive this process by half a minute, so it gets the lock only then.
+    const lockFd = openSync(path, "r");
+    resources.use({ [Symbol.dispose]: () => closeSync(lockFd) });
+    machine = await launch({ path, readonly, lockFd }, resources);
     const agent = await machine.agent;
+    lock.release();
+    if (!tryLockDescriptor(lockFd, readonly ? "shared" : "exclusive")) refuseInUse(name);
     await mount(agent, name, readonly);
     return { ops: confine(guestOps(agent), TOP), close: () => settle(agent, name).finally(release) };
   } catch (error) {

@@ -36,6 +36,9 @@ writeFileSync(
   { mode: 0o755 },
 );
 process.env.CLOCHE_NO_TEMPLATES = "1";
+// The supervisor then spawns the VMM itself, which is where the stand-in comes in.
+process.env.CLOCHE_NO_JAIL = "1";
+process.env.CLOCHE_NO_JAIL_WARNING = "1";
 process.env.CLOCHE_TEST_GUEST_SOCKET = join(folder, "guest.sock");
 
 /** `on` maps a service to its script. Without one, a request is answered just well enough for the boot. */

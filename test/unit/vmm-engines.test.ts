@@ -12,7 +12,7 @@ import { bootableImage } from "../../src/vmm/runtime/kernel-image.ts";
 
 const SEEDED = { seed: 20, numRuns: 100 };
 const self = new URL(import.meta.url).pathname;
-const common = { maxDisks: 6, arch: "x86_64", kernel: "/kernel", bootDisk: self };
+const common = { maxDisks: 6, arch: "x86_64", kernel: "/kernel", bootDisk: self, jail: [] };
 const qemuPlan = { ...common, engine: "qemu", qemu: "/qemu", version: [7, 2], accelerator: "tcg", tscKhz: 2_000_000 };
 const krunPlan = { ...common, engine: "krun", libkrun: "/libkrun" };
 const spec = { cpus: 2, memoryMib: 512, disks: [], runFolder: "/run/vm", heldFds: [] };

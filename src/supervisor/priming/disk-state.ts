@@ -2,9 +2,8 @@
  * Keeps what a nearly empty disk holds, and lays it over another that has just been formatted alike. The file is a
  * run of pieces: the position in 6 bytes and the length in 4, both little-endian, and then the bytes.
  */
-import { closeSync, fdatasync, openSync, readFileSync, writeSync } from "node:fs";
+import { closeSync, openSync, readFileSync, writeSync } from "node:fs";
 import { open, writeFile } from "node:fs/promises";
-import { promisify } from "node:util";
 import { LimitExceededError } from "../../errors.ts";
 
 const HEADER_BYTES = 10;
@@ -31,8 +30,8 @@ export async function saveDiskState(disk: string, target: string): Promise<void>
   }
 }
 
-/** The disk is synced in the background. The result waits for that. */
-export function restoreDiskState(source: string, disk: string): () => Promise<void> {
+/** It is not synced. */
+export function restoreDiskState(source: string, disk: string): void {
   const pieces = readFileSync(source);
   const fd = openSync(disk, "r+");
   try {
@@ -45,11 +44,12 @@ export function restoreDiskState(source: string, disk: string): () => Promise<vo
         position += written;
       }
     }
-  } catch (error) {
+  } finally {
     closeSync(fd);
-    throw error;
   }
-  const synced = promisify(fdatasync)(fd).finally(() => closeSync(fd));
-  void Promise.allSettled([synced]);
-  return () => synced;
+}
+
+export async function syncDisk(path: string): Promise<void> {
+  const file = await open(path);
+  await file.datasync().finally(() => file.close());
 }

@@ -26,7 +26,7 @@ export async function enterRoot(setUp: RootSetUp, hostname: string): Promise<voi
     await mountDisk(agent, disk, { path: DISK, options: "noinit_itable,discard" });
     if (setUp.isFirstBoot) await Promise.all([files.mkdir(`${DISK}/upper`), files.mkdir(`${DISK}/work`)]);
     // On a first boot, a snapshot's layer may be smaller than the disk over it.
-    if (!setUp.isFirstBoot || plan.disks.some(isOverlay)) await grow(setUp, upper.bytes);
+    if (!setUp.isFirstBoot || plan.vm.disks.some(isOverlay)) await grow(setUp, upper.bytes);
     await ask(agent, Service.mount, { source: "overlay", fstype: "overlay", path: ROOT, options: OVERLAY_OPTIONS });
   }
   await ask(agent, Service.enterRoot, { path: ROOT, name: hostname });

@@ -3,6 +3,9 @@ import { type JailLayer, launcherPath, shimPath } from "./layers.ts";
 import { librariesOf } from "./libraries.ts";
 import type { JailPolicy } from "./policy.ts";
 
+/** Here no VMM may connect. One with a `socket` gets this descriptor in its place, from the shim. */
+export const CONNECTED_FD = 3;
+
 const HOST_FACTS = [
   "/dev/urandom",
   "/proc/self",
@@ -11,6 +14,8 @@ const HOST_FACTS = [
   "/sys/devices/system/cpu",
   "/sys/kernel/mm/transparent_hugepage",
 ];
+
+export const hasLauncher = (layers: readonly JailLayer[] = []) => layers.includes("no-new-privileges");
 
 /** The command that the program's own is appended to. The first `descriptors` descriptors stay open. */
 export function launcherCommand(policy: JailPolicy, layers: readonly JailLayer[], descriptors: number): string[] {
@@ -24,7 +29,7 @@ export function launcherCommand(policy: JailPolicy, layers: readonly JailLayer[]
     write: ["/dev/null", ...policy.writes],
     deposit: [policy.deposit],
     shim: [shim],
-    connect: [socket],
+    connected: [socket && CONNECTED_FD],
     "open-read-only": [overreach],
     "open-files": [finite(limits.openFiles)],
     "file-bytes": [finite(limits.fileBytes)],

@@ -5,51 +5,77 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import type { Duplex } from "node:stream";
 import { asHostIoError } from "../../errors.ts";
-import type { Engine, VmDisk } from "../engine.ts";
+import type { Engine, VmDisk, VmmCommand, VmSpec } from "../engine.ts";
+import { hasLauncher } from "../jail/linux.ts";
 import type { KrunPlan } from "../plan.ts";
 import { spawnVmm } from "../vmm-process.ts";
 import { krunCalls } from "./calls.ts";
 import { hostOf } from "./host.ts";
 import { splitLog } from "./log.ts";
-import { padDisks } from "./padding.ts";
+import { padDisks, unpadDisks } from "./padding.ts";
+
+const socketOf = ({ runFolder }: VmSpec) => join(runFolder, "agent.sock");
 
 export function krunEngine(plan: KrunPlan): Engine {
+  const isConnectedAhead = hasLauncher(plan.jail);
+  function prepare(spec: VmSpec): VmmCommand {
+    const socket = socketOf(spec);
+    const { program, args, reads } = hostOf(plan, krunCalls(plan, spec, socket));
+    const writes = process.platform === "linux" ? ["/dev/kvm"] : [];
+    spec.disks.forEach(checkAccess);
+    padDisks(spec.disks);
+    return {
+      needs: { program, reads: [...reads, plan.kernel], writes, socket },
+      args,
+      sockets: isConnectedAhead ? 1 : 0,
+    };
+  }
   return {
-    async launch(spec) {
-      const socket = join(spec.runFolder, "agent.sock");
-      const { program, args, reads } = hostOf(plan, krunCalls(plan, spec, socket));
-      const writes = process.platform === "linux" ? ["/dev/kvm"] : [];
-      spec.disks.forEach(checkAccess);
-      const unpad = padDisks(spec.disks);
-      const server = createServer();
+    prepare,
+    async launch(spec, started) {
+      const listener = isConnectedAhead ? undefined : await listen(socketOf(spec));
       const release = () => {
-        server.close();
-        unpad();
+        listener?.close();
+        unpadDisks(spec.disks);
       };
-      server.maxConnections = 1;
-      // The first to connect is the jail on the agent's behalf, or the agent. The socket then goes, so nothing else can.
-      const channel = new Promise<Duplex>((resolve) => {
-        server.once("connection", (connection) => {
-          server.close();
-          // A VMM that dies with bytes unread resets the socket. `exited` reports that death.
-          resolve(connection.on("error", () => {}));
-        });
-      });
       try {
-        rmSync(socket, { force: true });
-        await once(server.listen(socket), "listening");
-        const needs = { program, reads: [...reads, plan.kernel], writes, socket };
-        const { vm } = await spawnVmm(plan, spec, { needs, args });
+        const { vm, sockets } = started ?? (await spawnVmm(plan, spec, prepare(spec)));
         vm.console.resume();
         const { console, diagnostics, ended } = splitLog(vm.diagnostics);
         const exited = vm.exited.finally(release).finally(() => ended);
-        return { ...vm, console, diagnostics, exited, channel };
+        return {
+          ...vm,
+          console,
+          diagnostics,
+          exited,
+          channel: listener?.first ?? Promise.resolve(sockets[0] as Duplex),
+        };
       } catch (error) {
         release();
-        throw asHostIoError(error, `listen on ${socket}`);
+        throw error;
       }
     },
   };
+}
+
+/** The first to connect is the agent. The socket then goes, so nothing else can. */
+async function listen(path: string): Promise<{ first: Promise<Duplex>; close(): void }> {
+  const server = createServer();
+  server.maxConnections = 1;
+  const first = new Promise<Duplex>((resolve) => {
+    server.once("connection", (socket) => {
+      server.close();
+      // A VMM that dies with bytes unread resets the socket. `exited` reports that death.
+      resolve(socket.on("error", () => {}));
+    });
+  });
+  try {
+    rmSync(path, { force: true });
+    await once(server.listen(path), "listening");
+  } catch (error) {
+    throw asHostIoError(error, `listen on ${path}`);
+  }
+  return { first, close: () => void server.close() };
 }
 
 /** For a disk that does not open, not even libkrun's log gives the path or the reason. */

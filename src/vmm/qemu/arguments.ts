@@ -5,7 +5,7 @@ import type { QemuPlan, QemuVersion } from "../plan.ts";
 import { disksOf } from "../vmm-process.ts";
 
 /** QEMU finds its ends of the channel and of the monitor already connected. A saved VM's devices come as a file. */
-export const QEMU_FDS = { channel: 3, monitor: 4, devices: 5 };
+const QEMU_FDS = { channel: 3, monitor: 4, devices: 5 };
 
 export const QEMU_SANDBOX = "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny";
 
@@ -33,7 +33,7 @@ export function qemuArguments(plan: QemuPlan, spec: VmSpec): string[] {
   const slot = (index: number) => `,bus=virtio-mmio-bus.${index}`;
   return [
     ["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"],
-    plan.jail?.includes("qemu-sandbox") ? ["-sandbox", QEMU_SANDBOX] : [],
+    plan.jail.includes("qemu-sandbox") ? ["-sandbox", QEMU_SANDBOX] : [],
     // The next two leave out the parts of a migration that a VM's saved devices lack.
     ["-machine", `${MACHINES[plan.arch]},memory-backend=ram,suppress-vmdesc=on`],
     ["-global", "migration.send-configuration=off"],

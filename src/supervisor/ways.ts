@@ -1,0 +1,33 @@
+/** Which templates a run can start from. The SDK asks too, to give the VMM a head start. */
+import type { VmDisk, VmSpec } from "../vmm/engine.ts";
+import { Template } from "../vmm/qemu/templates.ts";
+import type { BootPlan, Way } from "./boot-plan.ts";
+import { restoreDiskState } from "./priming/disk-state.ts";
+
+/** The image, and the sandbox's own disk. */
+export const ROOT_DISKS = 2;
+
+export const rootDiskOf = ({ disks }: VmSpec) => (disks[ROOT_DISKS - 1] as VmDisk).path;
+
+export interface Templates {
+  readonly shape?: Template;
+  readonly image?: Template;
+}
+
+export function templatesOf({ engine, vm, priming }: BootPlan): Templates {
+  if (engine.engine !== "qemu" || !engine.templates || vm.saved) return {};
+  return { shape: new Template(engine, engine.templates, vm), image: priming && new Template(engine, priming, vm) };
+}
+
+/** The fastest that is worth trying. Its template may have to be made first. */
+export function bestWay({ shape, image }: Templates): Way {
+  if (image?.isReady) return "image";
+  if (!shape || (!shape.isReady && shape.isGivenUp)) return "plain";
+  return image && !image.isGivenUp && !image.wouldCrowd ? "image" : "shape";
+}
+
+/** Readies the root disk for a template that is there, and gives the VM that continues from it. */
+export function continuing(vm: VmSpec, way: Way, { saved }: Template): VmSpec {
+  if (way === "image") restoreDiskState(saved.disk, rootDiskOf(vm));
+  return { ...vm, saved };
+}
