@@ -6,6 +6,9 @@ export function printable(text: string): string {
   });
 }
 
+/** The same, with its newlines escaped too. */
+export const oneLine = (text: string) => printable(text).replaceAll("\n", "\\n");
+
 /** JSON escapes only the controls below a space. This has the same value, and is safe on a terminal. */
 export function printableJson(value: unknown, indent?: number): string {
   return JSON.stringify(value, null, indent).replace(

@@ -7,7 +7,7 @@ import { cloche } from "../../test/support/processes.ts";
 import { processes, Worker } from "./workers.ts";
 
 const FOLDERS = ["sandboxes", "run", "staging", "snapshots", "volumes", "converted"];
-const IMAGE_FOLDERS = ["blobs", "roots", "partial", "leases"].map((name) => `images/v1/${name}`);
+const IMAGE_FOLDERS = ["blobs", "roots", "partial", "leases", "templates"].map((name) => `images/v1/${name}`);
 const EXIT_PATIENCE_MS = 90_000;
 
 /** Gives what is wrong, a sentence each. */
@@ -36,8 +36,6 @@ export async function audit(model) {
     const name = `from-${snapshot}`;
     for (const kind of ["restore", "read", "kill"]) await ask({ kind, name, snapshot });
   }
-  // A microVM whose program was killed as it booted keeps the volume until its agent gives up dialling.
-  await awaitNone(({ role }) => role === "vmm");
   const files = Object.keys(model.filesOf("soak"));
   if (files.length > 0) await ask({ kind: "readVolume", files });
   violations.push(...indexFaults());

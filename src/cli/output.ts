@@ -1,5 +1,5 @@
 /** Tables, JSON and colour. */
-import { printable, printableJson } from "../printable.ts";
+import { oneLine, printableJson } from "../printable.ts";
 
 const COLOURS = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, blue: 34, magenta: 35, cyan: 36 };
 
@@ -18,7 +18,7 @@ export function table<Row>(columns: Columns<Row>, rows: readonly Row[]): string 
   const lines = [heading, ...rows.map((row) => Object.values(columns).map((cellOf) => cellOf(row)))].map((cells) =>
     cells.map((cell) => {
       const [raw, colour] = typeof cell === "object" ? cell : [String(cell)];
-      const text = printable(raw).replaceAll("\n", "\\n");
+      const text = oneLine(raw);
       return { text, colour, width: widthOf(text) };
     }),
   );

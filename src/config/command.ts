@@ -43,9 +43,8 @@ export const commandSchema = v.strictObject({
   stdin: v.optional(v.boolean(), false),
   tty: v.optional(terminalSize),
   background: v.optional(v.boolean(), false),
+  /** Its caller looks at nothing before the end, so the news of its start can wait a moment and travel with the rest. */
+  isCollected: v.optional(v.boolean()),
 });
 
-export type CommandRequest = v.InferOutput<typeof commandSchema> & {
-  /** Its caller looks at nothing before the end, so the news of its start can wait a moment and travel with the rest. */
-  readonly isCollected?: boolean;
-};
+export type CommandRequest = v.InferOutput<typeof commandSchema>;

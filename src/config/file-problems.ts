@@ -1,6 +1,6 @@
 /** Mistakes in a file that a user wrote, each with its place and, where there is one, the likely fix. */
 import { InvalidConfigError } from "../errors.ts";
-import { printable } from "../printable.ts";
+import { oneLine } from "../printable.ts";
 
 const MAX_SHOWN = 20;
 
@@ -30,7 +30,7 @@ export class ConfigFileError extends InvalidConfigError {
 
 function lineOf(path: string, { line, column, message, suggestion }: FileProblem): string {
   const text = `${path}:${line}:${column}: ${message}${suggestion ? ` ${suggestion}` : ""}`;
-  return printable(text).replaceAll("\n", "\\n");
+  return oneLine(text);
 }
 
 /** The candidate that `word` is most likely a slip for. Case, `_` and `-` count for nothing. */

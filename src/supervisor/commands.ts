@@ -26,6 +26,7 @@ export const MAX_KEPT_SPOOLS = 64;
 const WARM_UP_PATIENCE_MS = 10_000;
 /** A timeout counts from the news of the start, so that waits for at most a hundredth of it. */
 const GATHER_MS = 100;
+const CATCH_UP_PATIENCE_MS = 5000;
 const IDS_PER_DRAW = 256;
 const ID_BYTES = 6;
 const COMMANDS_PER_TRIM = 256;
@@ -57,6 +58,7 @@ type SavedCommand = SavedRun["commands"][number];
 export class Commands {
   readonly #context: CommandContext;
   readonly #live = new Map<string, Live>();
+  readonly #launching = new Set<Promise<unknown>>();
   readonly #unfinished = new Set<Promise<unknown>>();
   #count = 0;
 
@@ -68,7 +70,8 @@ export class Commands {
   async exec(client: Stream, request: CommandRequest): Promise<void> {
     const launching = this.#launch(client, request);
     const done = this.#watch(launching.then((live) => live.done));
-    const live = await launching;
+    this.#launching.add(launching);
+    const live = await launching.finally(() => this.#launching.delete(launching));
     await (request.background ? this.#followLive(client, live) : done);
   }
 
@@ -104,6 +107,11 @@ export class Commands {
     // It may fail, as in an image with no shell.
     await within(WARM_UP_PATIENCE_MS, stream.closed);
     stream.close();
+  }
+
+  /** A command may run for a moment before the guest says so, and `save` would leave it out. */
+  async catchUp(): Promise<void> {
+    await within(CATCH_UP_PATIENCE_MS, Promise.allSettled(this.#launching));
   }
 
   save(): SavedCommand[] {

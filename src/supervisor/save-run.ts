@@ -28,6 +28,7 @@ export interface RunParts {
 
 /** The guest's commands and disks stay frozen until the result is disposed. */
 export async function saveRun(parts: RunParts, target: SaveRequest): Promise<Disposable> {
+  await parts.commands.catchUp();
   const held: Stream[] = [];
   const release = () => {
     for (const stream of held) stream.close();

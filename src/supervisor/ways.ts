@@ -1,6 +1,6 @@
 /** Which templates a run can start from. The SDK asks too, to give the VMM a head start. */
 import type { VmDisk, VmSpec } from "../vmm/engine.ts";
-import { Template } from "../vmm/qemu/templates.ts";
+import { canHoldTemplates, Template, type TemplatePlace } from "../vmm/qemu/templates.ts";
 import type { BootPlan, Way } from "./boot-plan.ts";
 import { restoreDiskState } from "./priming/disk-state.ts";
 
@@ -14,9 +14,12 @@ export interface Templates {
   readonly image?: Template;
 }
 
-export function templatesOf({ engine, vm, priming }: BootPlan): Templates {
+export function templatesOf({ engine, vm, priming, headStart }: BootPlan): Templates {
   if (engine.engine !== "qemu" || !engine.templates || vm.saved) return {};
-  return { shape: new Template(engine, engine.templates, vm), image: priming && new Template(engine, priming, vm) };
+  // The room may have shrunk since a head start, and its VM is running by now.
+  const at = (place?: TemplatePlace) =>
+    place && (headStart || canHoldTemplates(place, vm)) ? new Template(engine, place, vm) : undefined;
+  return { shape: at(engine.templates), image: at(priming) };
 }
 
 /** The fastest that is worth trying. Its template may have to be made first. */

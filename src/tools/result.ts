@@ -1,5 +1,4 @@
 import { ClocheError } from "../errors.ts";
-import { printable } from "../printable.ts";
 import type { ToolResult } from "./types.ts";
 
 /** A call that cannot be served as it was made. The message is for the model, and says what to do instead. */
@@ -14,9 +13,6 @@ export function textResult(text: string, isError = false): ToolResult {
 
 /** The parts that are not empty, each from a new line. */
 export const joined = (...parts: (string | false | undefined)[]) => parts.filter(Boolean).join("\n");
-
-/** A name with a line break in it must not pass for two. */
-export const oneLine = (text: string) => printable(text).replaceAll("\n", "\\n");
 
 export const counted = (count: number, noun: string) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 

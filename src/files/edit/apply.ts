@@ -2,7 +2,7 @@
 import { setImmediate as turn } from "node:timers/promises";
 import { diffArrays } from "diff";
 import { LimitExceededError } from "../../errors.ts";
-import { printable } from "../../printable.ts";
+import { oneLine, printable } from "../../printable.ts";
 import { asRawByte, decode, encode, hasRawBytes, layoutOf } from "../encoding.ts";
 import { Locator, type Span } from "./locate.ts";
 import { linesOf, NumberedText, type Splice, spliced } from "./splices.ts";
@@ -62,7 +62,7 @@ export async function applyEdits(
   const splices = places.flatMap((place) => place.splices);
   return {
     bytes: Buffer.concat([bytes.subarray(0, layout.markBytes), encode(spliced(file.text, splices), layout.encoding)]),
-    ...file.diff(printable(path).replaceAll("\n", "\\n"), splices),
+    ...file.diff(oneLine(path), splices),
     replacements: places.length,
   };
 }

@@ -1,8 +1,8 @@
 import { posix } from "node:path";
 import type { Change } from "../../mounts/changes.ts";
-
+import { oneLine } from "../../printable.ts";
 import { firstPage } from "../output.ts";
-import { joined, oneLine, ToolRefusal, textResult } from "../result.ts";
+import { joined, ToolRefusal, textResult } from "../result.ts";
 import { boolean, objectOf, string, type Tool, timed } from "./tool.ts";
 
 interface Args {

@@ -6,9 +6,9 @@ import { findLines } from "../../files/search/grep.ts";
 import { regExpOf } from "../../files/search/matcher.ts";
 import type { GrepMatch } from "../../files/search/types.ts";
 import { findPaths, type Walk } from "../../files/search/walk.ts";
-
+import { oneLine } from "../../printable.ts";
 import { Page } from "../output.ts";
-import { joined, oneLine, ToolRefusal, textResult } from "../result.ts";
+import { joined, ToolRefusal, textResult } from "../result.ts";
 import type { Session } from "../session.ts";
 import type { ToolResult } from "../types.ts";
 import { boolean, count, objectOf, string, type Tool, timed } from "./tool.ts";

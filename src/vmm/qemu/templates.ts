@@ -3,8 +3,18 @@
  * Removing one does not disturb the VMs that continue from it.
  */
 import { createHash } from "node:crypto";
-import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import {
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statfsSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
+import { dirname, join } from "node:path";
 import { errnoOf } from "../../errors.ts";
 import type { SavedVm, VmSpec } from "../engine.ts";
 import type { QemuPlan } from "../plan.ts";
@@ -15,6 +25,7 @@ export const MAX_TEMPLATES = 8;
 const GIVE_UP_MS = 3_600_000;
 /** A cache that more images pass through than it holds would otherwise remake a template at every start. */
 const IN_USE_MS = 600_000;
+const TMPFS = 0x01021994;
 const DRAFT = ".draft";
 
 export interface TemplateFiles extends SavedVm {
@@ -105,6 +116,14 @@ export class Template {
       .sort((a, b) => b.used - a.used)
       .slice(MAX_TEMPLATES - 1);
   }
+}
+
+/** On a tmpfs, each page that a guest first touches takes room in the file, and with none left its VMM dies. */
+export function canHoldTemplates({ folder }: TemplatePlace, { memoryMib }: VmSpec): boolean {
+  return ifFailed(true, () => {
+    const { type, bavail, bsize } = statfsSync(dirname(folder));
+    return type !== TMPFS || bavail * bsize > 2 * memoryMib * 2 ** 20;
+  });
 }
 
 function filesIn(folder: string): TemplateFiles {
