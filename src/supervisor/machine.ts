@@ -9,11 +9,13 @@ import { printable } from "../printable.ts";
 import type { LogWriter } from "../store/log.ts";
 import type { Ending } from "../store/sandboxes.ts";
 import { after, within } from "../time.ts";
-import type { Vm, VmExit } from "../vmm/engine.ts";
+import type { SavedVm, Vm, VmExit } from "../vmm/engine.ts";
 
 const BOOT_TIMEOUT_MS = 120_000;
 /** A guest that loses its channel syncs and ends by itself. One that does not is ended. */
 const CHANNEL_LOSS_GRACE_MS = 5000;
+/** How long after its sockets close a VMM may take to be gone. */
+const EXIT_NOTICE_MS = 1000;
 const TAIL_CHARACTERS = 4000;
 const QUOTED_LINES = 12;
 
@@ -51,6 +53,15 @@ export class Machine {
 
   kill(): void {
     this.vm.signal("SIGKILL");
+  }
+
+  /** It fails with `GuestLost` if the VM has ended meanwhile. */
+  async save(target: SavedVm): Promise<void> {
+    try {
+      await this.vm.save?.(target);
+    } catch (error) {
+      throw (await within(EXIT_NOTICE_MS, this.ended)) ? new GuestLost("The VM ended.", { cause: error }) : error;
+    }
   }
 
   async end(): Promise<void> {

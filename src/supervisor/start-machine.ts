@@ -128,7 +128,7 @@ async function save(machine: Machine, target: SavedVm, prepare = async (_agent: 
     const agent = await machine.agent;
     await promptly(prepare(agent));
     await ask(agent, Service.doze, { time: RESTORE_PATIENCE_MS });
-    await machine.vm.save?.(target);
+    await machine.save(target);
   } finally {
     await machine.end();
   }

@@ -28,6 +28,7 @@ import {
   updateSandbox,
 } from "../store/sandboxes.ts";
 import { within } from "../time.ts";
+import type { SavedVm } from "../vmm/engine.ts";
 import type { BootPlan } from "./boot-plan.ts";
 import { setGuestClock } from "./clock.ts";
 import { Commands } from "./commands.ts";
@@ -173,8 +174,8 @@ export class Supervisor {
   async saveMemory(client: Stream, target: SaveRequest): Promise<void> {
     const { agent, commands, deadlines } = await this.guest;
     const { engine } = this.plan;
-    const { save: saveVm } = this.#machine.vm;
-    if (engine.engine !== "qemu" || !saveVm) throw new UnsupportedError('Only the "qemu" engine can save memory.');
+    const saveVm = (vm: SavedVm) => this.#machine.save(vm);
+    if (engine.engine !== "qemu") throw new UnsupportedError('Only the "qemu" engine can save memory.');
     const { saveRun } = await import("./save-run.ts");
     const isOwn = this.#trusting && !this.config.network.tls.interceptCaKey;
     const authority = isOwn ? (await this.network.context.authority()).keys : undefined;

@@ -46,7 +46,14 @@ before(async () => {
     kernel: arm64Kernel(),
     bootDisk: await ensureBootDisk("aarch64"),
   };
-  const plan = { engine: "qemu", accelerator: "tcg", arch: "aarch64", maxDisks: maxDisksOf("aarch64"), ...files };
+  const plan = {
+    engine: "qemu",
+    jail: (await probeJail()).layers,
+    accelerator: "tcg",
+    arch: "aarch64",
+    maxDisks: maxDisksOf("aarch64"),
+    ...files,
+  };
   guest = await bootBareGuest(plan, { cpus: 2, disks: ["first", "second"].map(labelledDisk) });
 });
 
