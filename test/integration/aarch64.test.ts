@@ -7,6 +7,7 @@ import { after, before, test } from "node:test";
 import { ask } from "../../src/channel/request.ts";
 import { Service } from "../../src/channel/services.ts";
 import { findProgram } from "../../src/vmm/host/programs.ts";
+import { probeJail } from "../../src/vmm/jail/layers.ts";
 import { maxDisksOf } from "../../src/vmm/plan.ts";
 import { versionOf } from "../../src/vmm/qemu/version.ts";
 import { agentPath, ensureBootDisk } from "../../src/vmm/runtime/agent.ts";
