@@ -14,6 +14,7 @@ import { runInRig } from "../test/rig/rig.ts";
 import { testCache } from "../test/support/runtime.ts";
 import { type Settings, stageInputs } from "./peer/inputs.ts";
 
+const SECTIONS = ["start", "exec", "data", "files", "network", "images"];
 const PEER_VERSION = "0.6.18";
 const NODE_VERSION = "22.23.3";
 /** What the `node` package's install script would fetch. */
@@ -61,14 +62,22 @@ await build({
 });
 
 const problem = probeHypervisor(hostPlatform());
-const settings: Settings = {
-  ...(await stageInputs(folder)),
-  isNested: Boolean(problem),
-  sections: process.argv.slice(2),
-};
-const argv = [node, outfile, JSON.stringify(settings)];
+const inputs = await stageInputs(folder);
+const asked = process.argv.length > 2 ? process.argv.slice(2) : SECTIONS;
+const unknown = asked.find((name) => !SECTIONS.includes(name));
+if (unknown) throw new Error(`There is no section "${unknown}". There are: ${SECTIONS.join(", ")}.`);
+const argumentsOf = (sections: string[], isNested: boolean) => [
+  outfile,
+  JSON.stringify({ ...inputs, isNested, sections } satisfies Settings),
+];
 // microsandbox will not start on a system without authorities, and the rig has none.
 const env = { CLOCHE_RUNTIME_DIR: process.env.CLOCHE_RUNTIME_DIR, SSL_CERT_FILE: join(folder, "authorities.pem") };
 writeFileSync(env.SSL_CERT_FILE, rootCertificates.join("\n"));
-if (problem) console.log(`Using the KVM rig, since ${problem.reason}. Its nested emulation distorts every time below.`);
-process.exit(problem ? await runInRig(argv, env) : (spawnSync(node, argv.slice(1), { stdio: "inherit" }).status ?? 1));
+// An import needs no VM.
+const nested = problem ? asked.filter((name) => name !== "images") : [];
+const direct = asked.filter((name) => !nested.includes(name));
+if (direct.length > 0) process.exitCode = spawnSync(node, argumentsOf(direct, false), { stdio: "inherit" }).status ?? 1;
+if (nested.length > 0) {
+  console.log(`\nUsing the KVM rig, since ${problem?.reason}. Its nested emulation distorts every time below.`);
+  process.exit((await runInRig([node, ...argumentsOf(nested, true)], env)) || process.exitCode);
+}

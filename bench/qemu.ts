@@ -50,7 +50,7 @@ async function templates(): Promise<void> {
   heading("Create to first output");
   const series = await interleave(
     { "from a template": () => timeToFirstOutput(create), "cold boot": cold, "bare restore": bareRestore },
-    { rounds: 15 },
+    { rounds: 31 },
   );
   compare(series["from a template"], series["cold boot"], { atMost: 0.2 });
   compare(series["from a template"], series["bare restore"], { atMost: 1.75 });

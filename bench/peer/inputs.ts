@@ -13,7 +13,6 @@ export interface Settings {
   readonly files: string;
   readonly fewFiles: string;
   readonly isNested: boolean;
-  /** None means all. */
   readonly sections: readonly string[];
 }
 

@@ -150,9 +150,11 @@ async function network(): Promise<void> {
 }
 
 async function images(): Promise<void> {
-  await versus("Importing the Debian test image", 1, LONG, async ({ sdk }) => {
+  await versus("Importing the Debian test image", 1, FEW, async ({ sdk }) => {
     const ms = await timed(() => sdk.Image.load(settings.debian, { tag: "debian" }));
     await sdk.Image.remove("debian");
+    // microsandbox keeps the layers until then.
+    await sdk.Image.prune();
     return ms;
   });
 }
@@ -169,7 +171,7 @@ if (settings.isNested) routeTheRig();
 for (const { sdk } of Object.values(PRODUCTS)) await sdk.Image.load(settings.busybox, { tag: "busybox" });
 try {
   for (const [name, section] of Object.entries({ start, exec, data, files, network, images })) {
-    if (settings.sections.length === 0 || settings.sections.includes(name)) await section();
+    if (settings.sections.includes(name)) await section();
   }
 } finally {
   await Promise.all([...running.values()].map(destroy));

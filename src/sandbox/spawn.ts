@@ -2,6 +2,7 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, existsSync, openSync } from "node:fs";
+import { availableParallelism } from "node:os";
 import type { Readable } from "node:stream";
 import { DEFERRED_AUTHORITIES } from "../config/pem.ts";
 import { errnoOf, RuntimeError } from "../errors.ts";
@@ -52,7 +53,8 @@ export async function spawnSupervisor(plan: BootPlan, lockFds: readonly number[]
 
 /** There is none if a template must be made first. If a file is amiss, the supervisor finds another way, or says why. */
 function tryHeadStart(plan: BootPlan, firstFd: number) {
-  if (!hasLauncher(plan.engine.jail)) return undefined;
+  // On one processor the two would only get in each other's way.
+  if (!hasLauncher(plan.engine.jail) || availableParallelism() < 2) return undefined;
   try {
     const templates = templatesOf(plan);
     const way = bestWay(templates);
