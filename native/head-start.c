@@ -16,7 +16,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-enum { MAX_DESCRIPTORS = 128, EXIT_NOT_STARTED = 126 };
+enum { EXIT_NOT_STARTED = 126 };
 
 static pid_t vmm;
 
@@ -55,10 +55,11 @@ int main(int argc, char **argv) {
   char **rest = argv + 3, **variables = take_list(&rest), **command = take_list(&rest);
   require(*command && *rest);
 
-  int theirs[MAX_DESCRIPTORS], ours[MAX_DESCRIPTORS], their_count = 0, our_count = 0;
+  int *theirs = calloc(strlen(argv[2]), sizeof *theirs), their_count = 0;
+  int *ours = calloc(strlen(argv[2]), sizeof *ours), our_count = 0;
+  require(theirs && ours);
   for (const char *word = strtok(argv[2], ","); word; word = strtok(NULL, ",")) {
     int pair[2] = {atoi(word), -1};
-    require(their_count < MAX_DESCRIPTORS);
     if (*word == 's') checked(socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair), "make a socket");
     else if (pair[0] >= kept) fcntl(pair[0], F_SETFD, FD_CLOEXEC);
     theirs[their_count++] = pair[0];

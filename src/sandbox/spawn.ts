@@ -30,10 +30,12 @@ export interface Spawned {
 /** `lockFds` are this process's numbers for those of the plan. */
 export async function spawnSupervisor(plan: BootPlan, lockFds: readonly number[], hasPeers: boolean): Promise<Spawned> {
   const command = supervisorCommand();
-  const stderr = openSync(sandboxPath(plan.id, STDERR_NAME), "w", 0o600);
   const ahead = tryHeadStart(plan, CREATOR_FD + 1 + lockFds.length);
   const [program, ...args] = [...(ahead?.argv ?? []), ...command] as [string, ...string[]];
+  const opened = [...(ahead?.inputs ?? [])];
   try {
+    const stderr = openSync(sandboxPath(plan.id, STDERR_NAME), "w", 0o600);
+    opened.push(stderr);
     const child = spawn(program, args, {
       // A session of its own, so that neither Ctrl-C nor a closed terminal reaches it.
       detached: true,
@@ -47,7 +49,7 @@ export async function spawnSupervisor(plan: BootPlan, lockFds: readonly number[]
     const vmm = await readPid(child.stdio[ahead.headStart.firstFd] as Readable);
     return { child, plan: { ...plan, headStart: ahead.headStart }, vmm: vmm ? identify(vmm) : undefined };
   } finally {
-    for (const fd of [stderr, ...(ahead?.inputs ?? [])]) closeSync(fd);
+    for (const fd of opened) closeSync(fd);
   }
 }
 

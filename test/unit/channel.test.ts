@@ -7,6 +7,7 @@ import fc from "fast-check";
 import { GuestFailure, guestFailures } from "../../src/channel/failure.ts";
 import { decodeFields, encodeFields, FIELDS } from "../../src/channel/fields.ts";
 import * as frames from "../../src/channel/frames.ts";
+import { Gatherer } from "../../src/channel/gatherer.ts";
 import { Mux } from "../../src/channel/mux.ts";
 import { bytesToPath, pathToBytes } from "../../src/channel/path-bytes.ts";
 import { AGENT_PROTOCOL_VERSION, Kind, Service } from "../../src/channel/services.ts";
@@ -157,4 +158,16 @@ test("a peer that breaks a rule loses the channel", async () => {
     assert.match((await mux.closed).message, message);
     assert.equal(stream.failure.message, "lost");
   }
+});
+
+test("gathered bytes come out whole, however many were expected", () => {
+  const source = Buffer.from(Uint32Array.from({ length: 1 << 20 }, (_, index) => index).buffer);
+  const lengths = fc.array(fc.nat(800_000), { maxLength: 5 });
+  const property = fc.property(lengths, fc.constantFrom(-9e9, -70_000, -1, 0, 1, 70_000), (lengths, error) => {
+    const total = lengths.reduce((sum, length) => sum + length, 0);
+    const gatherer = new Gatherer(total + error);
+    for (const length of lengths) gatherer.add(source.subarray(gatherer.size, gatherer.size + length));
+    assert.ok(gatherer.bytes().equals(source.subarray(0, total)));
+  });
+  fc.assert(property, { seed: 7, numRuns: 60 });
 });
