@@ -100,7 +100,7 @@ async function boot(plan: BootPlan): Promise<Greeting> {
   return greeting;
 }
 
-/** While the guest works on its first requests. */
+/** While the guest works on its first requests. They are queued within one turn, and written in the next. */
 async function loadTheRest(id: string) {
   await nextTurn();
   await nextTurn();

@@ -39,9 +39,8 @@ export interface StartedMachine {
 }
 
 /** Gives a restored guest its own randomness, and what else sets it apart from its siblings. */
-export async function wakeGuest(agent: Opener, own: { name?: string; argv?: string[] }): Promise<true> {
+export async function wakeGuest(agent: Opener, own: { name?: string; argv?: string[] }): Promise<void> {
   await ask(agent, Service.wake, { entries: [randomBytes(SEED_BYTES)], ...own });
-  return true;
 }
 
 export function startMachine(context: MachineContext): Promise<StartedMachine> {

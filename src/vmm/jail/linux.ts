@@ -4,7 +4,7 @@ import { librariesOf } from "./libraries.ts";
 import type { JailPolicy } from "./policy.ts";
 
 /** Here no VMM may connect. One with a `socket` gets this descriptor in its place, from the shim. */
-export const CONNECTED_FD = 3;
+const CONNECTED_FD = 3;
 
 const HOST_FACTS = [
   "/dev/urandom",
@@ -15,7 +15,7 @@ const HOST_FACTS = [
   "/sys/kernel/mm/transparent_hugepage",
 ];
 
-export const hasLauncher = (layers: readonly JailLayer[] = []) => layers.includes("no-new-privileges");
+export const hasLauncher = (layers: readonly JailLayer[]) => layers.includes("no-new-privileges");
 
 /** The command that the program's own is appended to. The first `descriptors` descriptors stay open. */
 export function launcherCommand(policy: JailPolicy, layers: readonly JailLayer[], descriptors: number): string[] {

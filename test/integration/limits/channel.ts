@@ -55,14 +55,15 @@ test("a stream that the guest has closed counts until its service is done, and o
   assert.throws(() => mux.open(1), pastLimit(/8192 calls/));
 });
 
-test("a guest that is a peer's client and reads nothing is cut off early", async () => {
+/** No write to its transport ever finishes. */
+function neverRead(side) {
   const transport = new Duplex({ read() {}, write() {} });
-  const mux = new Mux(transport, {
-    side: "server",
-    untrusted: true,
-    failures: guestFailures,
-    lostError: () => new Error(),
-  });
+  const mux = new Mux(transport, { side, untrusted: true, failures: guestFailures, lostError: () => new Error() });
+  return { transport, mux };
+}
+
+test("a guest that is a peer's client and reads nothing is cut off early", async () => {
+  const { transport, mux } = neverRead("server");
   transport.push(Buffer.concat(Array(16_385).fill(encodeFrame(FrameType.open, 1, 1, EMPTY))));
   assert.match((await mux.closed).message, /stopped reading/);
 });
@@ -77,13 +78,7 @@ test("a guest that sends too large a frame, sends without credit or reads nothin
     await send(Buffer.concat(frames));
     assert.match((await mux.closed).message, message);
   }
-  const transport = new Duplex({ read() {}, write() {} });
-  const mux = new Mux(transport, {
-    side: "client",
-    untrusted: true,
-    failures: guestFailures,
-    lostError: () => new Error(),
-  });
+  const { transport, mux } = neverRead("client");
   transport.push(Buffer.concat(Array(100_001).fill(open)));
   assert.match((await mux.closed).message, /stopped reading/);
 });
